@@ -1,0 +1,192 @@
+"""What the tracker must know of the combiner, the detector and the actuators."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ftcore.checks import finite_array, number_between
+from ftcore.errors import InputError
+
+MAX_TELESCOPES = 16
+MAX_CHANNELS = 128
+MAX_OUTPUTS = 2048
+MAX_TAPS = 32
+_MAX_CONDITION = 1e6
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Calibration:
+    """A checked, read-only description of one instrument.
+
+    Args:
+        wavelengths: (channels,) µm, in any order and at any spacing.
+        v2pm: (channels, outputs, telescopes²), taking fluxes, Re Γ and Im Γ to pixels.
+        actuator_response: (telescopes, taps) µm per volt. The first tap acts on the next frame.
+        frame_period: Seconds from one frame to the next.
+        read_noise: Electrons rms.
+        excess_noise: F, where a pixel's variance is F·N + read_noise².
+        stroke: Each actuator's reach either side of zero in µm, or None for no limit.
+        bandwidths: (channels,) µm. Only a simulator needs them.
+        polarisation: (outputs,) a label for each output. Each label gets its own P2VM.
+        dark_adu: What a backend's pixels read with no light: one value or (channels, outputs).
+        adu_per_electron: The gain of a backend's pixels.
+        saturation_adu: A backend's frame with a pixel at this level is invalid. None for no limit.
+    """
+
+    wavelengths: NDArray[np.float64]
+    v2pm: NDArray[np.float64]
+    actuator_response: NDArray[np.float64]
+    frame_period: float
+    read_noise: float
+    excess_noise: float
+    stroke: float | None
+    bandwidths: NDArray[np.float64] | None
+    polarisation: NDArray[np.float64]
+    dark_adu: NDArray[np.float64]
+    adu_per_electron: float
+    saturation_adu: float | None
+
+    def __init__(
+        self,
+        wavelengths: ArrayLike,
+        v2pm: ArrayLike,
+        actuator_response: ArrayLike,
+        frame_period: float = 1.1e-3,
+        read_noise: float = 0.57,
+        excess_noise: float = 1.47,
+        stroke: float | None = None,
+        *,
+        bandwidths: ArrayLike | None = None,
+        polarisation: ArrayLike | None = None,
+        dark_adu: ArrayLike = 0.0,
+        adu_per_electron: float = 1.0,
+        saturation_adu: float | None = None,
+    ) -> None:
+        wavelengths = _checked_wavelengths(wavelengths)
+        v2pm = _checked_v2pm(v2pm, len(wavelengths))
+        frame = {"channels": len(wavelengths), "outputs": v2pm.shape[1]}
+        if bandwidths is not None:
+            bandwidths = finite_array("bandwidths", bandwidths, {"channels": len(wavelengths)})
+        if polarisation is None:
+            polarisation = np.zeros(frame["outputs"])
+        if np.isscalar(dark_adu):
+            dark_adu = np.full(v2pm.shape[:2], dark_adu)
+        if saturation_adu is not None:
+            saturation_adu = number_between("saturation_adu", saturation_adu, 1, 1e15)
+        vars(self).update(
+            wavelengths=wavelengths,
+            v2pm=v2pm,
+            actuator_response=_checked_response(actuator_response, math.isqrt(v2pm.shape[2])),
+            frame_period=number_between("frame_period (s)", frame_period, 1e-5, 0.5),
+            read_noise=number_between("read_noise (e⁻)", read_noise, 0, 1e6),
+            excess_noise=number_between("excess_noise", excess_noise, 1, 100),
+            stroke=None if stroke is None else number_between("stroke (µm)", stroke, 1e-2, 1e9),
+            bandwidths=bandwidths,
+            polarisation=finite_array("polarisation", polarisation, {"outputs": frame["outputs"]}),
+            dark_adu=finite_array("dark_adu", dark_adu, {**frame}),
+            adu_per_electron=number_between("adu_per_electron", adu_per_electron, 1e-9, 1e9),
+            saturation_adu=saturation_adu,
+        )
+        self._refuse_singular_combiner()
+
+    @classmethod
+    def from_gravity(cls, path: str | PathLike[str], **overrides: Any) -> "Calibration":
+        """Read a GRAVITY P2VM product. Keywords replace or supply constructor arguments."""
+        from ftcore.gravity_p2vm import read_gravity_p2vm
+
+        arguments = read_gravity_p2vm(path) | overrides
+        if "actuator_response" not in arguments:
+            raise InputError(
+                f"{path} has no piezo taps (ESO FT KAL P1_RESP1 ...). "
+                "Give them as actuator_response, in µm per volt."
+            )
+        try:
+            return cls(**arguments)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    @property
+    def telescopes(self) -> int:
+        return len(self.actuator_response)
+
+    @property
+    def baselines(self) -> list[tuple[int, int]]:
+        """Pairs of telescopes, counted from 0, in the order of every per-baseline array."""
+        return list(combinations(range(self.telescopes), 2))
+
+    @property
+    def central_wavelength(self) -> float:
+        """λ0 in µm, at the mean wavenumber: the size of one fringe."""
+        return float(1 / np.mean(1 / self.wavelengths))
+
+    @property
+    def p2vm(self) -> NDArray[np.float64]:
+        """(channels, telescopes², outputs): pixels to fluxes, averaged over polarisations."""
+        groups = self._polarisation_groups()
+        inverse = np.zeros_like(self.v2pm.transpose(0, 2, 1))
+        for outputs in groups:
+            inverse[:, :, outputs] = np.linalg.pinv(self.v2pm[:, outputs]) / len(groups)
+        return inverse
+
+    def __repr__(self) -> str:
+        channels, outputs, _ = self.v2pm.shape
+        return (
+            f"<Calibration: {self.telescopes} telescopes, {channels} channels, {outputs} outputs, "
+            f"{1 / self.frame_period:.0f} Hz>"
+        )
+
+    def _polarisation_groups(self) -> list[NDArray[np.bool_]]:
+        return [self.polarisation == label for label in np.unique(self.polarisation)]
+
+    def _refuse_singular_combiner(self) -> None:
+        unknowns = self.v2pm.shape[2]
+        for outputs in self._polarisation_groups():
+            strengths = np.linalg.svd(self.v2pm[:, outputs], compute_uv=False)
+            ranks = (strengths > strengths[:, :1] / _MAX_CONDITION).sum(axis=1)
+            channel = int(np.argmin(ranks))
+            if ranks[channel] < unknowns:
+                raise InputError(
+                    f"the combiner is singular: v2pm at {self.wavelengths[channel]:.3f} µm has "
+                    f"rank {ranks[channel]}, and {self.telescopes} telescopes need {unknowns}"
+                )
+
+
+def _checked_wavelengths(value: ArrayLike) -> NDArray[np.float64]:
+    wavelengths = finite_array("wavelengths", value, {"channels": None})
+    if len(wavelengths) > MAX_CHANNELS:
+        raise InputError(f"{len(wavelengths)} channels is over the limit of {MAX_CHANNELS}")
+    for wavelength in (wavelengths.min(), wavelengths.max()):
+        number_between("one of the wavelengths (µm)", wavelength, 0.1, 100)
+    return wavelengths
+
+
+def _checked_v2pm(value: ArrayLike, channels: int) -> NDArray[np.float64]:
+    v2pm = finite_array("v2pm", value, {"channels": channels, "outputs": None, "telescopes²": None})
+    _, outputs, unknowns = v2pm.shape
+    telescopes = math.isqrt(unknowns)
+    if telescopes**2 != unknowns or not 2 <= telescopes <= MAX_TELESCOPES:
+        raise InputError(
+            f"v2pm has shape {v2pm.shape}, but its last axis must be telescopes², "
+            f"for 2 to {MAX_TELESCOPES} telescopes"
+        )
+    if outputs > MAX_OUTPUTS:
+        raise InputError(f"{outputs} outputs is over the limit of {MAX_OUTPUTS}")
+    return v2pm
+
+
+def _checked_response(value: ArrayLike, telescopes: int) -> NDArray[np.float64]:
+    response = finite_array("actuator_response", value, {"telescopes": telescopes, "taps": None})
+    if response.shape[1] > MAX_TAPS:
+        raise InputError(f"{response.shape[1]} actuator taps is over the limit of {MAX_TAPS}")
+    for telescope, taps in enumerate(response, start=1):
+        if abs(taps.sum()) <= max(0.05 * np.abs(taps).sum(), 1e-9):
+            raise InputError(
+                f"actuator_response of telescope {telescope} sums to about zero, "
+                "so that actuator cannot hold a path"
+            )
+    return response

@@ -1,0 +1,122 @@
+"""Everything that the step reads and writes, in one struct, and the moves that span its parts."""
+
+import numpy as np
+
+from ftcore.calibration import Calibration
+from ftcore.compiled import Floats1, Struct, kernel
+from ftcore.control.actuators import Actuators, DelayLines
+from ftcore.control.algebra import mean
+from ftcore.control.closure import Closures
+from ftcore.control.geometry import Geometry, across
+from ftcore.control.group_delay import GroupDelay, clear_group_delay
+from ftcore.control.history import History
+from ftcore.control.integrator import Integrator, shift_integrator
+from ftcore.control.kalman import Kalman, shift_disturbance
+from ftcore.control.links import Links, set_link
+from ftcore.control.model import Model, lag_count, prior_model
+from ftcore.control.orders import Orders, Setpoint
+from ftcore.control.report import Report
+from ftcore.control.scan import Scan, clear_scan
+from ftcore.control.search import Search
+from ftcore.control.sensor import Sensor
+from ftcore.control.settings import ControlSettings
+from ftcore.control.white_light import WhiteLight
+
+
+class Core(Struct):
+    frame: int  # the next one to be taken
+    closed: bool
+    acquisition: int
+    has_locked: bool  # since the loop was closed
+    saturated_frames: int
+    uses_kalman: bool
+    corrects_jumps: bool
+    reference: int  # the telescope whose baselines carry no closure
+
+    orders: Orders
+    model: Model
+    report: Report
+    history: History
+
+    geometry: Geometry
+    sensor: Sensor
+    phase_closures: Closures
+    group_closures: Closures
+    group_delay: GroupDelay
+    white_light: WhiteLight
+    links: Links
+    scan: Scan
+    search: Search
+    kalman: Kalman
+    integrator: Integrator
+    setpoint: Setpoint
+    actuators: Actuators
+    delay_lines: DelayLines
+
+    actuator_um: Floats1  # (telescopes,) x in this frame: piezo plus delay line
+    target_um: Floats1  # (telescopes,) where the setpoint puts the paths in this frame
+    expected_um: Floats1  # (telescopes,) l̂ + x
+    shift_um: Floats1  # (telescopes,) scratch
+    innovation_um: Floats1  # (baselines,) zero where not usable
+    weights: Floats1  # (baselines,) W⁻¹; zero where not usable
+
+    def __init__(
+        self, calibration: Calibration, settings: ControlSettings, delay_line_range_um: float = 0.0
+    ) -> None:
+        telescopes, baselines = calibration.telescopes, len(calibration.baselines)
+        super().__init__(
+            uses_kalman=settings.law != "integrator",
+            corrects_jumps=settings.white_light,
+            orders=Orders(telescopes, settings),
+            model=prior_model(calibration, settings),
+            report=Report(telescopes, baselines),
+            history=History(baselines, settings.fit_frames),
+            geometry=Geometry(telescopes, calibration.central_wavelength),
+            sensor=Sensor(calibration, settings),
+            phase_closures=Closures(telescopes, settings.closure_frames),
+            group_closures=Closures(telescopes, settings.closure_frames),
+            group_delay=GroupDelay(calibration, settings),
+            white_light=WhiteLight(calibration),
+            links=Links(telescopes, baselines),
+            scan=Scan(calibration),
+            search=Search(calibration, settings),
+            kalman=Kalman(telescopes, lag_count(settings)),
+            integrator=Integrator(calibration, settings.integrator_gain),
+            setpoint=Setpoint(calibration, settings),
+            actuators=Actuators(calibration, settings),
+            delay_lines=DelayLines(calibration, settings, delay_line_range_um),
+            actuator_um=np.zeros(telescopes),
+            target_um=np.zeros(telescopes),
+            expected_um=np.zeros(telescopes),
+            shift_um=np.zeros(telescopes),
+            innovation_um=np.zeros(baselines),
+            weights=np.zeros(baselines),
+        )
+
+
+@kernel
+def shift_estimate(core: Core, shift_um: Floats1) -> None:
+    """Take each telescope's disturbance to be, and always to have been, this much greater.
+
+    The command follows, so this is also how a search or a fringe correction moves the mirrors.
+    """
+    shift_disturbance(core.kalman, shift_um)
+    shift_integrator(core.integrator, shift_um)
+    common_um = mean(shift_um)
+    for telescope in range(len(shift_um)):
+        core.expected_um[telescope] += shift_um[telescope] - common_um
+    for baseline in range(core.geometry.baselines):
+        change_um = across(core.geometry, shift_um, baseline)
+        if change_um != 0 and core.links.linked[baseline]:
+            core.history.open_loop_um[baseline] += change_um
+            # Older frames would pull the average back, and undo a correction.
+            clear_group_delay(core.group_delay, baseline)
+            clear_scan(core.scan, baseline)
+
+
+@kernel
+def unlink(core: Core, baseline: int) -> None:
+    set_link(core.links, core.geometry, baseline, 0.0)
+    clear_group_delay(core.group_delay, baseline)
+    clear_scan(core.scan, baseline)
+    core.history.open_loop_um[baseline] = np.nan

@@ -1,0 +1,168 @@
+"""The Kalman filter on the disturbance (eq. Lpropagation to Pkalman), in O(states²) a frame.
+
+A_L is a shift plus one dense row for each mode, and a measurement sees only the newest lag.
+"""
+
+import numpy as np
+
+from ftcore.compiled import Floats1, Floats2, Struct, kernel
+from ftcore.compiled.lanes import padded
+from ftcore.compiled.memory import address_of, move_bytes
+from ftcore.control.algebra import (
+    dot_rows,
+    factorise,
+    fill,
+    fill_rows,
+    multiply,
+    solve_lower,
+    subtract_gram,
+)
+from ftcore.control.geometry import baseline_matrix, mode_matrix
+from ftcore.control.model import Model
+
+# A baseline with no fringes "measures" its own prediction, to 100 µm. That leaves the estimate
+# alone, but keeps the covariance bounded through a night without light.
+_BLIND_WEIGHT = 1e-4
+
+
+class Kalman(Struct):
+    modes: int
+    states: int
+    to_telescopes: Floats2  # (telescopes, modes)
+    to_baselines: Floats2  # (baselines, modes) the part of H_φ that is not zero
+    estimate: Floats2  # (1, states, padded) L
+    covariance: Floats2  # (states, states, padded) P
+
+    information: Floats2  # (modes, modes) HᵀW⁻¹H, then its factor R
+    innovation: Floats1  # (modes,)
+    spread: Floats2  # (modes, modes) I + RᵀPR, then its factor C
+    whitener: Floats2  # (modes, modes) C⁻¹Rᵀ
+    gain_root: Floats2  # (modes, states, padded) U, where K·S·Kᵀ = UᵀU
+    propagated: Floats2  # (modes, states, padded) the top rows of A_L·P
+    newest: Floats1  # (modes,) scratch
+
+    def __init__(self, telescopes: int, lags: int) -> None:
+        modes = telescopes - 1
+        states = modes * lags
+        square, wide = np.zeros((modes, modes)), np.zeros((modes, padded(states)))
+        super().__init__(
+            modes=modes,
+            states=states,
+            to_telescopes=mode_matrix(telescopes),
+            to_baselines=baseline_matrix(telescopes) @ mode_matrix(telescopes),
+            estimate=wide[:1],
+            covariance=np.zeros((states, padded(states))),
+            information=square,
+            innovation=np.zeros(modes),
+            spread=square,
+            whitener=square,
+            gain_root=wide,
+            propagated=wide,
+            newest=np.zeros(modes),
+        )
+
+
+@kernel
+def reset_kalman(kalman: Kalman) -> None:
+    fill_rows(kalman.estimate, 0.0)
+    fill_rows(kalman.covariance, 0.0)
+
+
+@kernel
+def disturbance(kalman: Kalman, telescope: int) -> float:
+    """The newest lag of L for one telescope, µm."""
+    path = 0.0
+    for mode in range(kalman.modes):
+        path += kalman.to_telescopes[telescope, mode] * kalman.estimate[0, mode]
+    return path
+
+
+@kernel
+def shift_disturbance(kalman: Kalman, shift_um: Floats1) -> None:
+    """Add a path to every lag of each telescope, which the model carries along unchanged."""
+    for mode in range(kalman.modes):
+        shift = 0.0
+        for telescope in range(len(shift_um)):
+            shift += kalman.to_telescopes[telescope, mode] * shift_um[telescope]
+        for state in range(mode, kalman.states, kalman.modes):
+            kalman.estimate[0, state] += shift
+
+
+@kernel
+def update_estimate(kalman: Kalman, innovation_um: Floats1, weights: Floats1) -> None:
+    """L ← L̂ + K·innovation (eq. Kgain and update), given W⁻¹ for each baseline."""
+    _gather_information(kalman, innovation_um, weights)
+    factorise(kalman.information)
+    _factorise_spread(kalman)
+    solve_lower(kalman.information, kalman.innovation)
+    solve_lower(kalman.spread, kalman.innovation)
+    multiply(kalman.whitener, kalman.covariance, kalman.modes, kalman.gain_root)
+    for mode in range(kalman.modes):
+        for state in range(kalman.states):
+            kalman.estimate[0, state] += kalman.innovation[mode] * kalman.gain_root[mode, state]
+
+
+@kernel
+def _gather_information(kalman: Kalman, innovation_um: Floats1, weights: Floats1) -> None:
+    """Reduce the baselines to the modes, so that nothing of size baselines² is inverted."""
+    fill_rows(kalman.information, 0.0)
+    fill(kalman.innovation, 0.0)
+    seen = kalman.to_baselines
+    for baseline in range(len(weights)):
+        weight = max(weights[baseline], _BLIND_WEIGHT)
+        for row in range(kalman.modes):
+            kalman.innovation[row] += weight * seen[baseline, row] * innovation_um[baseline]
+            for column in range(row + 1):
+                kalman.information[row, column] += (
+                    weight * seen[baseline, row] * seen[baseline, column]
+                )
+
+
+@kernel
+def _factorise_spread(kalman: Kalman) -> None:
+    """Factorise the covariance of the whitened innovation, and form the matrix that whitens it."""
+    root, modes = kalman.information, kalman.modes
+    for row in range(modes):
+        for inner in range(modes):
+            kalman.newest[inner] = 0.0
+            for outer in range(row, modes):
+                kalman.newest[inner] += root[outer, row] * kalman.covariance[outer, inner]
+        for column in range(row + 1):
+            value = 1.0 if row == column else 0.0
+            for inner in range(column, modes):
+                value += kalman.newest[inner] * root[inner, column]
+            kalman.spread[row, column] = value
+    factorise(kalman.spread)
+    for column in range(modes):
+        for row in range(modes):
+            kalman.newest[row] = root[column, row] if row <= column else 0.0
+        solve_lower(kalman.spread, kalman.newest)
+        for row in range(modes):
+            kalman.whitener[row, column] = kalman.newest[row]
+
+
+@kernel
+def propagate(kalman: Kalman, model: Model) -> None:
+    """Finish this frame's update (eq. Pkalman), then predict the next (eq. Ppropagation)."""
+    modes, states, covariance = kalman.modes, kalman.states, kalman.covariance
+    for mode in range(modes):
+        kalman.newest[mode] = dot_rows(model.transition, mode, kalman.estimate, 0)
+    estimate = address_of(kalman.estimate)
+    move_bytes(estimate + 8 * modes, estimate, 8 * (states - modes))
+    for mode in range(modes):
+        kalman.estimate[0, mode] = kalman.newest[mode]
+
+    subtract_gram(kalman.gain_root, covariance)
+    multiply(model.transition, covariance, states, kalman.propagated)
+    # Every lag grows one older: the matrix slides down its diagonal, and gets new edges.
+    for row in range(states - 1, modes - 1, -1):
+        source = address_of(covariance[row - modes])
+        move_bytes(address_of(covariance[row]) + 8 * modes, source, 8 * (states - modes))
+    for mode in range(modes):
+        for state in range(modes, states):
+            edge = kalman.propagated[mode, state - modes]
+            covariance[mode, state] = covariance[state, mode] = edge
+        for other in range(mode + 1):
+            corner = dot_rows(kalman.propagated, mode, model.transition, other)
+            corner += model.process_noise[mode, other]
+            covariance[mode, other] = covariance[other, mode] = corner

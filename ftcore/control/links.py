@@ -1,0 +1,100 @@
+"""Which baselines have fringes, frame by frame.
+
+A baseline is *linked* from when the delay scan finds it on the central lobe until it is lost.
+It is *usable* in the frames whose phase can be believed, and *centred* once its group delay has
+confirmed the white-light fringe.
+"""
+
+import math
+
+import numpy as np
+
+from ftcore.compiled import Bools1, Floats1, Ints1, Struct, kernel
+from ftcore.control.geometry import Geometry, label_groups
+
+LOST_AFTER_FRAMES = 20
+NOISE_POWER = 2.0  # The mean S/N² of a frame with no fringes.
+_MEMORY_FRAMES = 50
+_DOUBT_TO_DROP = 6.0  # Natural log of the odds that the fringes have gone.
+_MIN_AGREEMENT = 0.1
+
+
+class Links(Struct):
+    linked: Bools1  # (baselines,)
+    usable: Bools1
+    centred: Bools1
+    power: Floats1  # smoothed S/N² less the noise's; zero when not linked
+    doubt: Floats1
+    unusable_frames: Ints1  # in a row
+    agreement: Floats1  # smoothed cosine between measured and expected phase
+    group_count: int
+    group: Ints1  # (telescopes,) by linked baselines
+    locked_group: Ints1  # (telescopes,) by centred baselines
+
+    def __init__(self, telescopes: int, baselines: int) -> None:
+        blank = np.zeros(baselines)
+        super().__init__(
+            linked=blank,
+            usable=blank,
+            centred=blank,
+            power=blank,
+            doubt=blank,
+            unusable_frames=blank,
+            agreement=blank,
+            group_count=telescopes,
+            group=np.arange(telescopes),
+            locked_group=np.arange(telescopes),
+        )
+
+
+@kernel
+def set_link(links: Links, geometry: Geometry, baseline: int, power: float) -> None:
+    """Link a baseline at this S/N², or unlink it with zero."""
+    links.linked[baseline] = links.usable[baseline] = power > 0
+    links.centred[baseline] = False
+    links.power[baseline] = power
+    links.doubt[baseline] = 0.0
+    links.unusable_frames[baseline] = 0
+    links.agreement[baseline] = 1.0
+    links.group_count = label_groups(geometry, links.linked, links.group)
+
+
+@kernel
+def review_link(links: Links, baseline: int, frame_snr: float, blind: bool) -> bool:
+    """Decide whether a linked baseline is usable in this frame. Return False once it is lost.
+
+    A cumulative likelihood-ratio test drops a bright baseline on its first dark frame, before
+    the loop can chase noise, and gives a faint one the frames that it needs.
+    """
+    if not blind:
+        amplitude = min(max(0.7 * math.sqrt(max(links.power[baseline], 0.0)), 1.2), 6.0)
+        evidence = amplitude**2 / 2 - _log_bessel_i0(amplitude * frame_snr)
+        links.doubt[baseline] = min(max(links.doubt[baseline] + evidence, 0.0), 2 * _DOUBT_TO_DROP)
+        power = frame_snr**2 - NOISE_POWER
+        links.power[baseline] += (power - links.power[baseline]) / _MEMORY_FRAMES
+    links.usable[baseline] = not blind and links.doubt[baseline] < _DOUBT_TO_DROP
+    links.unusable_frames[baseline] += 1
+    if links.usable[baseline]:
+        links.unusable_frames[baseline] = 0
+    return bool(
+        links.unusable_frames[baseline] <= LOST_AFTER_FRAMES
+        and links.agreement[baseline] > _MIN_AGREEMENT
+    )
+
+
+@kernel
+def note_innovation(links: Links, baseline: int, fringes: float) -> None:
+    """Fringes that are bright but never where we expect them are not being tracked."""
+    cosine = math.cos(math.tau * fringes)
+    links.agreement[baseline] += (cosine - links.agreement[baseline]) / _MEMORY_FRAMES
+
+
+@kernel
+def _log_bessel_i0(x: float) -> float:
+    """ln I0(x) to within 0.02."""
+    if x > 30.0:
+        return x - 2.6  # Far past any threshold, so not worth a logarithm.
+    if x > 2.5:
+        return x - 0.5 * math.log(math.tau * x) + 1 / (8 * x)
+    quarter = x * x / 4
+    return math.log(1 + quarter * (1 + quarter * (1 / 4 + quarter / 36)))

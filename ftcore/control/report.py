@@ -1,0 +1,58 @@
+"""What the controller tells of each frame. The fields are the columns of the telemetry."""
+
+import numpy as np
+
+from ftcore.compiled import Bools1, Floats1, Ints1, Struct
+
+
+class Report(Struct):
+    frame: int
+    state: int  # an index into `State`
+    valid: bool
+    mobility: bool
+    hold: bool
+    saturated: bool
+    reference: int
+    model_serial: int
+    orders_serial: int  # of the last orders to have been carried out in full
+
+    # For each baseline
+    usable: Bools1
+    snr: Floats1
+    phase_um: Floats1
+    residual_um: Floats1
+    predicted_um: Floats1
+    group_delay_um: Floats1
+    dispersion_um: Floats1
+    open_loop_um: Floats1
+
+    # For each telescope
+    locked: Bools1
+    flux: Floats1
+    setpoint_um: Floats1
+    target_um: Floats1
+    actuator_um: Floats1
+    delay_line_um: Floats1
+    volts: Floats1
+    fringe_jump: Ints1
+
+    def __init__(self, telescopes: int, baselines: int) -> None:
+        per_baseline, per_telescope = np.zeros(baselines), np.zeros(telescopes)
+        super().__init__(
+            usable=per_baseline,
+            snr=per_baseline,
+            phase_um=per_baseline,
+            residual_um=per_baseline,
+            predicted_um=per_baseline,
+            group_delay_um=per_baseline,
+            dispersion_um=per_baseline,
+            open_loop_um=per_baseline,
+            locked=per_telescope,
+            flux=per_telescope,
+            setpoint_um=per_telescope,
+            target_um=per_telescope,
+            actuator_um=per_telescope,
+            delay_line_um=per_telescope,
+            volts=per_telescope,
+            fringe_jump=per_telescope,
+        )

@@ -1,0 +1,29 @@
+"""The errors that ftcore raises on purpose. Each message names its cause."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class FtcoreError(Exception):
+    """Base of every error that ftcore raises on purpose."""
+
+
+class InputError(FtcoreError, ValueError):
+    """A setting, a file or an argument cannot be used. Nothing has moved because of it."""
+
+
+class BackendError(FtcoreError):
+    """The camera or the actuators failed, and the loop has stopped."""
+
+
+class TrackerError(FtcoreError, RuntimeError):
+    """The tracker cannot do what was asked in its present state."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest known name, or lists them all."""
+    names = sorted(known)
+    nearest = difflib.get_close_matches(name.lower(), names, n=1)
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Known: {', '.join(names) or 'none'}."

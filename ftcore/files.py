@@ -1,0 +1,52 @@
+"""Read users' files, within a size limit and in whatever encoding their editor chose."""
+
+import codecs
+from os import PathLike
+from pathlib import Path
+
+from ftcore.errors import InputError
+
+# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+
+
+def read_bytes(path: str | PathLike[str], max_bytes: int) -> bytes:
+    """Return a file's content, or raise `InputError` if it is missing, unreadable or too large."""
+    try:
+        file = Path(path).expanduser()
+        if file.stat().st_size <= max_bytes:
+            with file.open("rb") as stream:
+                content = stream.read(max_bytes + 1)  # A pipe or a device reports no size.
+            if len(content) <= max_bytes:
+                return content
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    raise InputError(f"{path} is over the limit of {max_bytes / 2**20:g} MiB")
+
+
+def read_text(path: str | PathLike[str], max_bytes: int) -> str:
+    """Return a text file with plain newlines. It may be UTF-8, -16, -32 or Windows-1252."""
+    content = read_bytes(path, max_bytes)
+    for encoding in _likely_encodings(content):
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252")
+
+
+def _likely_encodings(content: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return [encoding]
+    if b"\0" in content[:2]:
+        return ["utf-16-be" if content[0] == 0 else "utf-16-le"]
+    return ["utf-8", "cp1252"]

@@ -1,0 +1,20 @@
+"""The states of the loop."""
+
+from enum import StrEnum
+
+
+class State(StrEnum):
+    """Telemetry stores each by its position here."""
+
+    IDLE = "idle"
+    """The loop is open and the actuators are parked."""
+    SEARCHING = "searching"
+    """Some telescopes have yet to be found. Those that are linked are tracked meanwhile."""
+    TRACKING = "tracking"
+    """Every telescope is on the white-light fringe."""
+    HOLDING = "holding"
+    """Some or all telescopes coast without a search: on request, or waiting for light."""
+
+
+STATES = tuple(State)
+IDLE, SEARCHING, TRACKING, HOLDING = range(len(STATES))
