@@ -4,6 +4,8 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import logging
+import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -77,9 +79,27 @@ class _Cache(FunctionCache):  # type: ignore[misc]
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return (*super()._index_key(signature, codegen), bool(numba.config.BOUNDSCHECK))
 
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            compiled = super().load_overload(signature, context)
+        except (OSError, EOFError, pickle.UnpicklingError):  # Damaged: start it afresh.
+            compiled = None
+            with contextlib.suppress(OSError):
+                self.flush()
+        if compiled is None:
+            _announce_compilation()
+        return compiled
+
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):  # A full disk costs the next start time, no more.
             super().save_overload(signature, compiled)
+
+
+@functools.cache
+def _announce_compilation() -> None:
+    logging.getLogger("ftcore").info(
+        "compiling the loop for this machine, which takes about a minute the first time"
+    )
 
 
 def _attach_cache(compiled: Any, function: Callable[..., Any]) -> None:

@@ -80,11 +80,15 @@ def _correct(core: Core) -> None:
     for telescope in range(geometry.telescopes):
         core.shift_um[telescope] = fringes[telescope] * geometry.wavelength_um
     was_centred = False
+    window_frames = 0.0
     for baseline in range(geometry.baselines):
         if across(geometry, fringes, baseline) != 0:
             was_centred |= bool(core.links.centred[baseline])
-            core.white_light.dispersion_um[baseline] = math.nan
+            window_frames = max(window_frames, core.group_delay.window.count[baseline])
     shift_estimate(core, core.shift_um)
+    fill(core.white_light.dispersion_um, math.nan)
     if was_centred:  # Otherwise this is part of finding the fringes, and no jump.
+        # A jump is seen once it fills half of the window, and then the actuators must move.
+        core.report.wrong_fringe_frames = round(window_frames / 2 + core.delay_lines.lead_frames)
         for telescope in range(geometry.telescopes):
             core.report.fringe_jump[telescope] = int(fringes[telescope])

@@ -11,8 +11,7 @@ from ftcore.checks import finite_array, flag, real_array
 from ftcore.compiled import Floats2
 from ftcore.compiled.jit import quick_entry
 from ftcore.control.core import Core
-from ftcore.control.orders import MAX_CURVATURE_RAD
-from ftcore.control.settings import ControlSettings
+from ftcore.control.settings import MAX_CURVATURE_RAD, ControlSettings
 from ftcore.control.step import MISSED, SEEN, prepare, respond
 from ftcore.errors import InputError
 from ftcore.state import STATES, State

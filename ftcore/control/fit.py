@@ -29,6 +29,10 @@ class FitRefusedError(Exception):
     """The fit gave no model that is safe to use, so the old one stays."""
 
 
+class TooFewFramesError(FitRefusedError):
+    """There is nothing to fit yet."""
+
+
 class Fitter:
     """Turns rows of `History` into a `Model`."""
 
@@ -43,7 +47,7 @@ class Fitter:
         """Return a new model, or raise `FitRefusedError`."""
         measured = (np.isfinite(rows["step_um"]) & (rows["weight"] > 0)).sum(axis=0)
         if measured.max(initial=0) < MIN_FIT_FRAMES:
-            raise FitRefusedError(f"no baseline has {MIN_FIT_FRAMES} frames with fringes yet")
+            raise TooFewFramesError(f"no baseline has {MIN_FIT_FRAMES} frames with fringes yet")
         with _BLAS_LOCK, _thread_pools().limit(limits=1), np.errstate(all="ignore"):
             try:
                 by_baseline = self._fit_baselines(rows["step_um"], measured >= MIN_FIT_FRAMES)

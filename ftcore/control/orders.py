@@ -8,10 +8,9 @@ from ftcore.checks import finite_array
 from ftcore.compiled import Floats1, Floats3, Ints1, Struct, kernel
 from ftcore.control.algebra import clamp
 from ftcore.control.response import Response, issue
-from ftcore.control.settings import MAX_WAVEFORM_SAMPLES, ControlSettings
+from ftcore.control.settings import MAX_WAVEFORM_SAMPLES, MAX_WAVEFORMS, ControlSettings
 
-MAX_CURVATURE_RAD = 1e4
-WAVEFORM_SLOTS = 5  # The first is for the modulation in the settings.
+_SLOTS = 1 + MAX_WAVEFORMS  # The first is for the modulation in the settings.
 
 
 class Orders(Struct):
@@ -32,10 +31,10 @@ class Orders(Struct):
             mobility=True,
             setpoint_um=np.zeros(telescopes),
             curvature_rad=np.zeros(telescopes),
-            waveform_samples=np.zeros(WAVEFORM_SLOTS),
-            waveform_frames_per_sample=np.ones(WAVEFORM_SLOTS),
-            waveform_start_frame=np.zeros(WAVEFORM_SLOTS),
-            waveform_um=np.zeros((WAVEFORM_SLOTS, MAX_WAVEFORM_SAMPLES, telescopes)),
+            waveform_samples=np.zeros(_SLOTS),
+            waveform_frames_per_sample=np.ones(_SLOTS),
+            waveform_start_frame=np.zeros(_SLOTS),
+            waveform_um=np.zeros((_SLOTS, MAX_WAVEFORM_SAMPLES, telescopes)),
         )
         if settings.modulation_um:
             table = finite_array(

@@ -14,7 +14,9 @@ class Report(Struct):
     saturated: bool
     reference: int
     model_serial: int
-    orders_serial: int  # of the last orders to have been carried out in full
+    orders_serial: int
+    settled_serial: int  # of the last orders whose setpoint the slew has reached
+    wrong_fringe_frames: int  # an estimate, on the frame that corrects a jump
 
     # For each baseline
     usable: Bools1

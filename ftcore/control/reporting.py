@@ -22,8 +22,9 @@ def write_report(core: Core, valid: bool) -> None:
     report.state = _judge_state(core)
     report.reference = core.reference
     report.model_serial = core.model.serial
+    report.orders_serial = core.orders.serial
     if core.setpoint.settled:
-        report.orders_serial = core.orders.serial
+        report.settled_serial = core.orders.serial
     for baseline in range(core.geometry.baselines):
         _report_baseline(core, baseline, valid)
     for telescope in range(core.geometry.telescopes):

@@ -6,6 +6,8 @@ from pydantic import Field, model_validator
 
 from ftcore.section import Section
 
+MAX_CURVATURE_RAD = 1e4
+MAX_WAVEFORMS = 4
 MAX_WAVEFORM_SAMPLES = 512
 MAX_FRAMES_PER_SAMPLE = 1_000_000
 

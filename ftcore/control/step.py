@@ -68,6 +68,7 @@ def _obey(core: Core) -> None:
     orders = core.orders
     for telescope in range(core.geometry.telescopes):
         core.report.fringe_jump[telescope] = 0
+    core.report.wrong_fringe_frames = 0
     broken = not math.isfinite(mean(core.actuators.wanted_um))
     if core.closed != orders.closed or core.acquisition != orders.acquisition or broken:
         core.closed = orders.closed

@@ -1,0 +1,64 @@
+"""What `ftcore config` and `ftcore plugins` print."""
+
+import contextlib
+import sys
+from typing import Any
+
+import tomli_w
+
+from ftcore.cli.terminal import printable
+from ftcore.hookspecs import Factory
+from ftcore.runtime.registry import HOOKS, Ready, Registry
+from ftcore.settings import Settings
+
+
+def settings_in_force(settings: Settings) -> dict[str, Any]:
+    with contextlib.redirect_stdout(sys.stderr):
+        sections = Registry().sections(settings)
+    return settings.model_dump(mode="json", include=set(Settings.model_fields)) | {
+        name: section.model_dump(mode="json") for name, section in sections.items() if section
+    }
+
+
+def settings_as_toml(values: dict[str, Any]) -> str:
+    """TOML has no null, so a setting that is unset is left out."""
+
+    def without_nulls(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: without_nulls(one) for name, one in value.items() if one is not None}
+        return [without_nulls(one) for one in value] if isinstance(value, list) else value
+
+    return tomli_w.dumps(without_nulls(values)).rstrip()
+
+
+def installed_plugins() -> list[dict[str, Any]]:
+    with contextlib.redirect_stdout(sys.stderr):
+        providers = Registry().installed()
+    plugins = []
+    for provider in providers:
+        origin = {"package": provider.distribution, "version": provider.version}
+        if provider.error:
+            broken = {"name": provider.name, "kind": None, "description": "", "hooks": []}
+            plugins.append(broken | origin | {"error": provider.error})
+        for kind, factories in provider.factories.items():
+            for factory in factories:
+                hooks = [f"ftcore_{kind}s", *_hooks_of_product(factory)]
+                facts = {"kind": kind, "description": factory.description, "hooks": hooks}
+                plugins.append({"name": factory.name} | facts | origin | {"error": None})
+    return plugins
+
+
+def print_plugins(plugins: list[dict[str, Any]]) -> None:
+    for plugin in plugins:
+        lines = ["{name} ({kind}, from {package} {version})", "  {description}", "  hooks: {names}"]
+        if plugin["error"]:
+            lines = ["{name} (from {package} {version})", "  failed to load: {error}"]
+        for line in lines:
+            if text := line.format(**plugin, names=", ".join(plugin["hooks"])).rstrip():
+                print(printable(text))
+
+
+def _hooks_of_product(factory: Factory) -> list[str]:
+    """Read them off the class, since making an instrument might touch its hardware."""
+    product = factory.create.plugin if isinstance(factory.create, Ready) else factory.create
+    return [hook for hook in HOOKS if hasattr(product, hook)]

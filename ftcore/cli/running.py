@@ -1,0 +1,110 @@
+"""Run a tracker as a program: with a log, a view, and signals that park the actuators."""
+
+import asyncio
+import contextlib
+import gc
+import json
+import logging
+import os
+import signal
+import sys
+import time
+from typing import Any
+
+import anyio
+from rich.console import Console
+
+from ftcore.cli.summary import Summary, baseline_names
+from ftcore.cli.views import ConsoleLog, Show, View, log, print_summary
+from ftcore.runtime.fringe_tracker import FringeTracker
+from ftcore.runtime.streams import Stream
+from ftcore.settings import Settings
+from ftcore.telemetry.block import Telemetry
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_REFRESH_S = 0.25
+_UNREAD_FRAMES = 100_000
+
+
+def run(settings: Settings, duration_s: float | None, start: bool, view: View, as_json: bool) -> None:
+    console = Console(stderr=True, highlight=False)
+    log.addHandler(ConsoleLog(console))
+    log.setLevel(logging.INFO)
+    with contextlib.redirect_stdout(sys.stderr):  # A plugin's print must not spoil the JSON.
+        figures = asyncio.run(_Run(settings, duration_s, console).main(start, view))
+    if as_json:
+        print(json.dumps(figures, indent=2))
+    else:
+        print_summary(figures)
+
+
+class _Run:
+    def __init__(self, settings: Settings, duration_s: float | None, console: Console) -> None:
+        self._tracker = FringeTracker(settings)
+        self._duration_s = duration_s
+        self._console = console
+        self._running: anyio.CancelScope | None = None
+        self._signalled = False
+
+    async def main(self, start: bool, view: View) -> dict[str, Any]:
+        for number in _SIGNALS:
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                asyncio.get_running_loop().add_signal_handler(number, self._on_signal, number)
+        async with self._tracker as tracker:
+            gc.freeze()  # Spares every later collection the compiler's million objects.
+            summary = Summary(tracker.calibration)
+            log.info("%s", _introduction(tracker))
+            names = baseline_names(tracker.calibration)
+            with view(self._console, names) as show, anyio.CancelScope() as self._running:
+                blocks = tracker.telemetry(_UNREAD_FRAMES)
+                if start and not self._signalled:
+                    await tracker.start()
+                await self._follow(blocks, summary, show)
+            status = tracker.status
+        if status.scheduling.policy != "lockstep":
+            log.info("the actuators are parked")
+        return summary.figures(status)
+
+    async def _follow(self, blocks: Stream[Telemetry], summary: Summary, show: Show) -> None:
+        tracker = self._tracker
+        period_s = tracker.calibration.frame_period
+        # In lockstep a second passes in no time, and each look costs about a millisecond.
+        look_s = 1.0 if tracker.backend.lockstep else _REFRESH_S
+        next_show = 0.0
+        try:
+            while not self._signalled:
+                remaining_s = look_s
+                if self._duration_s is not None:
+                    remaining_s = self._duration_s - (tracker.status.frame + 1) * period_s
+                if remaining_s < period_s / 2:
+                    return
+                await tracker.sleep(min(remaining_s, look_s))
+                _add_unread(blocks, summary)
+                if time.monotonic() >= next_show:
+                    next_show = time.monotonic() + _REFRESH_S / 2
+                    show(tracker.status)
+        finally:
+            _add_unread(blocks, summary)
+
+    def _on_signal(self, number: signal.Signals) -> None:
+        self._signalled = True
+        if self._running is not None:
+            self._running.cancel()
+        elif not self._tracker._touched_hardware:
+            # The compiler cannot be interrupted, and there is nothing to park yet.
+            log.info("stopped before anything moved")
+            os._exit(128 + number)
+
+
+def _add_unread(blocks: Stream[Telemetry], summary: Summary) -> None:
+    if unread := blocks.drain():
+        summary.add(Telemetry.join(unread))
+
+
+def _introduction(tracker: FringeTracker) -> str:
+    calibration, settings = tracker.calibration, tracker.settings
+    return (
+        f"{settings.control.law} law, backend {settings.backend}, {calibration.telescopes} "
+        f"telescopes at {1 / calibration.frame_period:.0f} Hz; "
+        f"scheduling: {tracker.status.scheduling}"
+    )

@@ -1,0 +1,78 @@
+"""The figures of a whole run, as `serve` and `simulate` print them at the end."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from ftcore.calibration import Calibration
+from ftcore.state import TRACKING
+from ftcore.status import Status
+from ftcore.telemetry.block import Telemetry
+from ftcore.telemetry.statistics import Statistics
+
+_SETTLING_S = 2.0  # After the first lock, by when the first model has been fitted.
+
+
+def baseline_names(calibration: Calibration) -> list[str]:
+    return [f"{j + 1}-{k + 1}" for j, k in calibration.baselines]
+
+
+class Summary:
+    """Residuals cover the tracking frames from 2 s after the first lock, or all in a short run."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        self._calibration = calibration
+        self._all, self._settling, self._settled = (
+            Statistics(len(calibration.baselines)) for _ in range(3)
+        )
+        self._lock_s: float | None = None
+        self._rows_before_lock = 0
+
+    def add(self, block: Telemetry) -> None:
+        tracking = block["state"] == TRACKING
+        if self._lock_s is None and tracking.any():
+            first = int(np.argmax(tracking))
+            self._lock_s = float(block["time_s"][first])
+            self._rows_before_lock = self._all.rows + first
+        self._all.add(block)
+        if self._lock_s is not None:
+            settled = block["time_s"] >= self._lock_s + _SETTLING_S
+            self._settled.add(block.select(tracking & settled))
+            self._settling.add(block.select(tracking & ~settled))
+
+    def figures(self, status: Status) -> dict[str, Any]:
+        tracked = self._settled if self._settled.rows else self._settling
+        rows_since_lock = self._all.rows - self._rows_before_lock
+        true_nm = tracked.true_residual_nm
+        figures = {
+            "state": status.state,
+            "frames": status.frame + 1,
+            "missed_frames": status.missed_frames,
+            "invalid_frames": status.invalid_frames,
+            "lock_time_s": self._lock_s,
+            "locked_share": self._all.tracking_rows / max(rows_since_lock, 1),
+            "fringe_jumps": status.fringe_jumps,
+            "model_fits": status.model_fits,
+            "baselines": baseline_names(self._calibration),
+            "snr": (tracked if tracked.rows else self._all).snr.tolist(),
+            "residual_nm": tracked.residual_nm.tolist(),
+            "true_residual_nm": None if true_nm is None else true_nm.tolist(),
+            "setpoint": status.setpoint,
+            "mobility": status.mobility,
+            "sources": {name: dataclasses.asdict(one) for name, one in status.sources.items()},
+        }
+        if status.scheduling.policy != "lockstep":
+            figures["latency_us"] = dataclasses.asdict(self._all.latency_us)
+            figures["scheduling"] = dataclasses.asdict(status.scheduling)
+        return dict(without_nan(figures))
+
+
+def without_nan(value: Any) -> Any:
+    """JSON has no NaN, so what is not known becomes null."""
+    if isinstance(value, dict):
+        return {name: without_nan(one) for name, one in value.items()}
+    if isinstance(value, list | tuple):
+        return [without_nan(one) for one in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

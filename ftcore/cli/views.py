@@ -1,0 +1,150 @@
+"""What a person sees while the tracker runs, and afterwards."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.progress import Progress, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from ftcore.cli.summary import without_nan
+from ftcore.cli.terminal import printable
+from ftcore.state import State
+from ftcore.status import Status
+
+Show = Callable[[Status], None]
+View = Callable[[Console, list[str]], AbstractContextManager[Show]]
+
+log = logging.getLogger("ftcore")
+_LOG_LINE_S = 5.0
+_COLOURS = {
+    State.IDLE: "white",
+    State.SEARCHING: "yellow",
+    State.TRACKING: "green",
+    State.HOLDING: "cyan",
+}
+
+
+class ConsoleLog(logging.Handler):
+    """Plain lines, which scroll above a live view."""
+
+    def __init__(self, console: Console) -> None:
+        super().__init__()
+        self._console = console
+
+    def emit(self, record: logging.LogRecord) -> None:
+        warning = record.levelno >= logging.WARNING
+        lines = [f"{time.strftime('%H:%M:%S')} {'warning: ' * warning}{record.getMessage()}"]
+        if record.exc_info:
+            lines += logging.Formatter().formatException(record.exc_info).splitlines()
+        for line in lines:
+            self._console.print(Text(printable(line), "yellow" * warning), soft_wrap=True)
+
+
+@contextlib.contextmanager
+def serve_view(console: Console, baselines: list[str]) -> Iterator[Show]:
+    """A live table on a terminal, and a line every few seconds anywhere else."""
+    if console.is_terminal:
+        with Live(console=console, auto_refresh=False, transient=True) as live:
+            yield lambda status: live.update(_status_panel(status, baselines), refresh=True)
+        return
+    next_line_s = 1.0
+
+    def log_line(status: Status) -> None:
+        nonlocal next_line_s
+        if status.time_s >= next_line_s:
+            next_line_s = status.time_s + _LOG_LINE_S
+            log.info(
+                "%s, frame %d, S/N %s, measured residual %s nm, %s",
+                status.state,
+                status.frame,
+                _mean(status.snr),
+                _mean(status.residual_nm),
+                _timing(status),
+            )
+
+    yield log_line
+
+
+def progress_view(duration_s: float) -> View:
+    @contextlib.contextmanager
+    def view(console: Console, baselines: list[str]) -> Iterator[Show]:
+        columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+        hidden = not console.is_terminal
+        with Progress(*columns, console=console, transient=True, disable=hidden) as progress:
+            task = progress.add_task("simulating", total=duration_s)
+            yield lambda status: progress.update(task, completed=status.time_s)
+
+    return view
+
+
+def print_summary(figures: dict[str, Any]) -> None:
+    console = Console(highlight=False, markup=False, emoji=False, soft_wrap=True)
+    console.print("{state} after {frames} frames, {missed_frames} missed".format(**figures))
+    if figures["lock_time_s"] is None:
+        console.print("never locked")
+    else:
+        console.print(
+            "locked at {lock_time_s:.2f} s, and for {locked_share:.1%} of the time since; "
+            "{fringe_jumps} fringe jumps corrected".format(**figures)
+        )
+    columns = (figures[name] for name in ("baselines", "snr", "residual_nm", "true_residual_nm"))
+    console.print(_baseline_table(*columns))
+    if figures.get("latency_us", {}).get("max") is not None:
+        latency = "latency {p50:.0f} µs median, {p99:.0f} µs at p99, {max:.0f} µs at most"
+        console.print(latency.format(**figures["latency_us"]))
+    for name, source in figures["sources"].items():
+        if source["error"]:
+            console.print(printable(f"plugin {name} was set aside: {source['error']}"))
+
+
+def _status_panel(status: Status, baselines: list[str]) -> RenderableType:
+    locked = " ".join(str(j) if lock else "-" for j, lock in enumerate(status.locked, start=1))
+    headline = Text.assemble(
+        (f" {status.state.upper()} ", f"bold reverse {_COLOURS[status.state]}"),
+        f"  {status.time_s:.1f} s   locked: {locked}   jumps: {status.fringe_jumps}",
+        "" if status.mobility else "   mobility frozen",
+    )
+    sources = [
+        Text(printable(f"{name}: {source.error or 'running'}"), "red" if source.error else "")
+        for name, source in status.sources.items()
+    ]
+    return Group(
+        headline,
+        _baseline_table(baselines, status.snr, status.residual_nm, status.true_residual_nm),
+        Text("actuators (µm): " + " ".join(f"{um:+6.2f}" for um in status.actuator_um)),
+        Text(_timing(status)),
+        *sources,
+        Text("Ctrl-C parks the actuators and exits.", "dim"),
+    )
+
+
+def _baseline_table(baselines: list[str], *columns: Sequence[float | None] | None) -> Table:
+    titles = ("S/N", "measured residual (nm)", "true, simulated (nm)")
+    shown = {title: column for title, column in zip(titles, columns, strict=True) if column}
+    table = Table("baseline", box=None, pad_edge=False)
+    for title in shown:
+        table.add_column(title, justify="right")
+    for name, *values in zip(baselines, *without_nan(list(shown.values())), strict=True):
+        table.add_row(name, *("-" if value is None else f"{value:.1f}" for value in values))
+    return table
+
+
+def _timing(status: Status) -> str:
+    latency = status.latency_us
+    return (
+        f"latency {latency.p50:.0f} µs (p99 {latency.p99:.0f}), "
+        f"{status.missed_frames} frames missed"
+    )
+
+
+def _mean(values: Sequence[float]) -> str:
+    known = [value for value in values if np.isfinite(value)]
+    return f"{np.mean(known):.1f}" if known else "-"

@@ -1,0 +1,104 @@
+"""Things that happen to a tracker. Match on the class, or on its `kind`."""
+
+import re
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ftcore.state import State
+
+__all__ = [
+    "CameraResumed",
+    "CameraSilent",
+    "Event",
+    "EventsLost",
+    "FitRefused",
+    "FringeJump",
+    "InvalidFrames",
+    "PluginBlocked",
+    "PluginFailed",
+    "StateChanged",
+    "StrokeExhausted",
+]
+
+
+@dataclass(frozen=True)
+class Event:
+    """`message` is a sentence for a person, with telescopes counted from 1."""
+
+    frame: int
+    message: str
+    is_warning: ClassVar[bool] = True
+
+    @property
+    def kind(self) -> str:
+        """The class's name in snake case, such as "fringe_jump"."""
+        return re.sub(r"(?<!^)(?=[A-Z])", "_", type(self).__name__).lower()
+
+
+@dataclass(frozen=True)
+class StateChanged(Event):
+    """The loop went from one state to another."""
+
+    old: State
+    new: State
+    is_warning = False
+
+
+@dataclass(frozen=True)
+class FringeJump(Event):
+    """Each telescope was found this many whole fringes long, and has been brought back."""
+
+    fringes: tuple[int, ...]
+    is_warning = False
+
+
+@dataclass(frozen=True)
+class StrokeExhausted(Event):
+    """The actuators cannot reach the fringes."""
+
+
+@dataclass(frozen=True)
+class InvalidFrames(Event):
+    """Frames were saturated or not finite, so the loop only predicted through them."""
+
+    count: int
+
+
+@dataclass(frozen=True)
+class CameraSilent(Event):
+    """No frame has come for a while. The loop holds."""
+
+
+@dataclass(frozen=True)
+class CameraResumed(Event):
+    """Frames are coming again."""
+
+    is_warning = False
+
+
+@dataclass(frozen=True)
+class FitRefused(Event):
+    """A new model was unstable or not finite, so the old one stays."""
+
+
+@dataclass(frozen=True)
+class PluginFailed(Event):
+    """A hook raised, hung or returned nonsense, and its plugin has been set aside."""
+
+    plugin: str
+    hook: str
+
+
+@dataclass(frozen=True)
+class PluginBlocked(Event):
+    """A hook kept its thread or the event loop busy for too long."""
+
+    plugin: str
+    hook: str
+
+
+@dataclass(frozen=True)
+class EventsLost(Event):
+    """Stands in for events that this reader was too slow for."""
+
+    count: int

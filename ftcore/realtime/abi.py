@@ -1,0 +1,54 @@
+"""What a backend gives the loop: two C functions, each with a context pointer.
+
+    int32_t read_frame(void *context, double *pixels, int64_t *stamp, double *feedback,
+                       int64_t timeout_ns);
+    int32_t write_command(void *context, int64_t frame, const double *volts,
+                          const double *delay_line_um);
+
+Both run on the loop's thread without the GIL, and must not call Python or wait without bound.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
+from ftcore.calibration import Calibration
+
+# The same functions as numba signatures, with addresses as integers.
+READ_FRAME = "int32(int64, int64, int64, int64, int64)"
+WRITE_COMMAND = "int32(int64, int64, int64, int64)"
+
+# What they return. Any other value is a fatal error, which `Backend.describe_error` explains.
+OK = 0
+TIMED_OUT = 1
+
+
+class Port(NamedTuple):
+    """The address of a C function, and the context that it is called with."""
+
+    function: int
+    context: int = 0
+
+
+class Backend(ABC):
+    """A camera and its actuators. The constructor checks settings and touches no hardware."""
+
+    calibration: Calibration
+    delay_line_range_um: float = 0.0
+    """How far the delay lines may be sent either side of zero. Zero if there are none."""
+    lockstep: bool = False
+    """True if `read_frame` never waits, because the backend makes each frame on demand."""
+    extras: Mapping[str, int] = MappingProxyType({})
+    """Telemetry columns that `read_frame` adds to `feedback`, with the width of each."""
+
+    @abstractmethod
+    def open(self) -> tuple[Port, Port]:
+        """Connect to the hardware, and return the ports for `read_frame` and `write_command`."""
+
+    def close(self) -> None:  # noqa: B027 (optional, so not abstract)
+        """Let go of the hardware. The loop has parked the actuators and stopped by now."""
+
+    def describe_error(self, code: int) -> str:
+        """Say what a fatal return value means."""
+        return f"error code {code}"

@@ -1,0 +1,220 @@
+"""The frame loop: wait, read, step, write, publish. It never returns to Python while it runs."""
+
+import math
+
+import numpy as np
+
+from ftcore.compiled import Floats1, Floats2, Ints1, Mailbox, Struct, entry, kernel, receive
+from ftcore.compiled.memory import address_of, call_c, load_acquire
+from ftcore.compiled.ring import Ring, commit, stage
+from ftcore.control.actuators import drive, note_applied, note_delay_lines
+from ftcore.control.algebra import fill
+from ftcore.control.core import Core
+from ftcore.control.step import INVALID, MISSED, SEEN, prepare, respond
+from ftcore.realtime.abi import OK, TIMED_OUT, Backend
+from ftcore.realtime.clock import now_ns, sleep_ns
+
+_TELEMETRY_ROWS = 8192
+_WAIT_NS = 20_000_000  # The longest that the stop flag goes unread.
+_SILENCE_S = 0.2
+# By then every link is lost and the prediction is spent, so more steps would only add delay.
+_MAX_CATCH_UP_FRAMES = 32
+_MAX_CREDIBLE_GAP = 10**9
+_MAX_PARKING_S = 5.0
+
+
+class Timing(Struct):
+    """The loop's own columns of the telemetry."""
+
+    ready_ns: int
+    latency_ns: int  # frame ready to command written
+    step_ns: int  # pixels to command
+    missed_frames: int  # since the start
+    invalid_frames: int
+    silent: bool  # This row stands in for frames that the camera never sent.
+    extras: Floats1
+
+
+class Loop(Struct):
+    stop: Ints1  # (1,) set from another thread
+    write_failed: bool
+    read_function: int
+    read_context: int
+    write_function: int
+    write_context: int
+    period_ns: int
+    silence_ns: int
+    paced: bool
+
+    started: bool
+    camera_number: int  # of the last frame read
+    heard_ns: int  # when the last row was made
+    stood_in_frames: int  # counted during a silence, before the camera could say how many
+
+    electrons_per_adu: float
+    saturation_adu: float
+    dark_adu: Floats2  # (channels, outputs)
+    pixels: Floats2
+    stamp: Ints1  # (2,) the camera's frame number, and when the frame was ready
+    feedback: Floats1  # applied volts, delay-line positions, then the backend's extras
+
+    core: Core
+    timing: Timing
+    orders: Mailbox
+    models: Mailbox
+    telemetry: Ring
+
+    def __init__(self, core: Core, backend: Backend) -> None:
+        calibration = backend.calibration
+        extras = sum(backend.extras.values())
+        timing = Timing(extras=np.full(extras, np.nan))
+        super().__init__(
+            stop=np.zeros(1),
+            period_ns=round(calibration.frame_period * 1e9),
+            silence_ns=round(max(_SILENCE_S, 4 * calibration.frame_period) * 1e9),
+            paced=not backend.lockstep,
+            electrons_per_adu=1 / calibration.adu_per_electron,
+            saturation_adu=calibration.saturation_adu or np.inf,
+            dark_adu=calibration.dark_adu,
+            pixels=np.zeros_like(calibration.dark_adu),
+            stamp=np.zeros(2),
+            feedback=np.zeros(2 * calibration.telescopes + extras),
+            core=core,
+            timing=timing,
+            orders=Mailbox(core.orders),
+            models=Mailbox(core.model),
+            telemetry=Ring(_TELEMETRY_ROWS, core.report, timing),
+        )
+
+
+@entry
+def run_frames(loop: Loop, rows: int) -> int:
+    """Publish this many rows, unless told to stop. Return OK, or what the backend returned."""
+    loop.heard_ns = now_ns()
+    while rows > 0 and load_acquire(loop.stop, 0) == 0:
+        status = _read(loop)
+        silent = status == TIMED_OUT
+        if silent and now_ns() - loop.heard_ns < loop.silence_ns:
+            continue
+        if status != OK and not silent:
+            return status
+        status = _serve_frame(loop, silent)
+        if status != OK:
+            return status
+        rows -= 1
+    return OK
+
+
+@entry
+def park(loop: Loop) -> int:
+    """Ramp the actuators to zero within the slew limit, without waiting for the camera."""
+    actuators = loop.core.actuators
+    fill(actuators.wanted_um, 0.0)
+    for _ in range(int(_MAX_PARKING_S * 1e9 / loop.period_ns)):
+        drive(actuators)
+        status = _write(loop)
+        parked = True
+        for telescope in range(len(actuators.volts)):
+            parked &= bool(actuators.volts[telescope] == 0)
+        if parked or status != OK:
+            return status
+        if loop.paced:
+            sleep_ns(loop.period_ns)
+    return TIMED_OUT
+
+
+@kernel
+def _read(loop: Loop) -> int:
+    fill(loop.feedback, math.nan)
+    loop.stamp[0] = loop.camera_number + 1
+    loop.stamp[1] = 0
+    buffers = (address_of(loop.pixels), address_of(loop.stamp), address_of(loop.feedback))
+    return int(call_c(loop.read_function, (loop.read_context, *buffers, _WAIT_NS)))
+
+
+@kernel
+def _write(loop: Loop) -> int:
+    core = loop.core
+    commands = (address_of(core.actuators.volts), address_of(core.delay_lines.command_um))
+    return int(call_c(loop.write_function, (loop.write_context, loop.camera_number, *commands)))
+
+
+@kernel
+def _serve_frame(loop: Loop, silent: bool) -> int:
+    core, timing = loop.core, loop.timing
+    read_ns = now_ns()
+    missed = _count_silence(loop, read_ns) if silent else _count_gap(loop)
+    loop.heard_ns = read_ns
+    _take_feedback(loop)
+    for _ in range(min(missed, _MAX_CATCH_UP_FRAMES)):
+        respond(core, loop.pixels, MISSED)
+        prepare(core)
+    core.frame += max(missed - _MAX_CATCH_UP_FRAMES, 0)
+
+    receive(loop.orders, core.orders.words)
+    respond(core, loop.pixels, SEEN if not silent and _to_electrons(loop) else INVALID)
+    timing.step_ns = now_ns() - read_ns
+    status = _write(loop)
+    loop.write_failed = status != OK
+    timing.ready_ns = loop.stamp[1] if 0 < loop.stamp[1] <= read_ns else read_ns
+    timing.latency_ns = now_ns() - timing.ready_ns
+
+    timing.silent = silent
+    timing.missed_frames += missed + (silent and loop.started)
+    timing.invalid_frames += not (silent or core.report.valid)
+    stage(loop.telemetry, core.report.words, 0)
+    stage(loop.telemetry, timing.words, len(core.report.words))
+    commit(loop.telemetry)
+    receive(loop.models, core.model.words)
+    prepare(core)
+    if not loop.started:
+        core.frame = 0  # Time starts with the camera's first frame.
+    return status
+
+
+@kernel
+def _count_gap(loop: Loop) -> int:
+    """Frames missed before this one. A number that runs backwards is a camera that restarted."""
+    gap = loop.stamp[0] - loop.camera_number - 1 - loop.stood_in_frames
+    known = loop.started and 0 < gap < _MAX_CREDIBLE_GAP
+    loop.started = True
+    loop.camera_number = loop.stamp[0]
+    loop.stood_in_frames = 0
+    return int(gap) if known else 0
+
+
+@kernel
+def _count_silence(loop: Loop, time_ns: int) -> int:
+    """With no camera, the clock and the orders must still go on."""
+    if not loop.started:
+        return 0
+    frames = (time_ns - loop.heard_ns) // loop.period_ns
+    loop.stood_in_frames += frames
+    return frames - 1
+
+
+@kernel
+def _take_feedback(loop: Loop) -> None:
+    core = loop.core
+    telescopes = core.geometry.telescopes
+    note_applied(core.actuators, loop.feedback[:telescopes])
+    position_um = loop.feedback[telescopes : 2 * telescopes]
+    for telescope in range(telescopes):
+        if math.isnan(position_um[telescope]):  # With no metrology, trust the command.
+            position_um[telescope] = core.delay_lines.command_um[telescope]
+    note_delay_lines(core.delay_lines, position_um)
+    for index in range(len(loop.timing.extras)):
+        loop.timing.extras[index] = loop.feedback[2 * telescopes + index]
+
+
+@kernel
+def _to_electrons(loop: Loop) -> bool:
+    """Convert the pixels in place. Return False if any is saturated."""
+    pixels = loop.pixels
+    saturated = 0
+    for channel in range(pixels.shape[0]):
+        for output in range(pixels.shape[1]):
+            adu = pixels[channel, output]
+            saturated += adu >= loop.saturation_adu
+            pixels[channel, output] = (adu - loop.dark_adu[channel, output]) * loop.electrons_per_adu
+    return saturated == 0

@@ -1,0 +1,1 @@
+"""The async core: the tracker that hosts embed, its plugins, and arbitration between sources."""

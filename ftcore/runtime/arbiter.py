@@ -1,0 +1,199 @@
+"""Check what each source asks for, and add it all up."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ftcore.checks import finite_array, flag
+from ftcore.control.settings import (
+    MAX_CURVATURE_RAD,
+    MAX_FRAMES_PER_SAMPLE,
+    MAX_WAVEFORM_SAMPLES,
+    MAX_WAVEFORMS,
+    ControlSettings,
+)
+from ftcore.errors import InputError
+from ftcore.requests import Dispersion, Waveform
+from ftcore.status import SourceStatus
+
+Array = NDArray[np.float64]
+
+
+class Source(NamedTuple):
+    """A plugin's hooks and its direct calls add up, and neither overwrites the other."""
+
+    name: str
+    by_hook: bool = False
+
+
+class Table(NamedTuple):
+    """A checked waveform."""
+
+    samples: tuple[tuple[float, ...], ...]
+    frames_per_sample: int
+    start_frame: int
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What one source asks for, or the sum of several."""
+
+    setpoint: tuple[float, ...]
+    curvature: tuple[float, ...]
+    offset: tuple[float, ...]
+    waveforms: tuple[Table, ...] = ()
+    mobility: bool = True
+    exposures: int = 0
+    holds: int = 0
+
+    @property
+    def frozen(self) -> bool:
+        return not self.mobility or self.exposures > 0
+
+    def __add__(self, other: "Wishes") -> "Wishes":
+        def add(one: tuple[float, ...], two: tuple[float, ...]) -> tuple[float, ...]:
+            return tuple(a + b for a, b in zip(one, two, strict=True))
+
+        return Wishes(
+            add(self.setpoint, other.setpoint),
+            add(self.curvature, other.curvature),
+            add(self.offset, other.offset),
+            self.waveforms + other.waveforms,
+            self.mobility and other.mobility,
+            self.exposures + other.exposures,
+            self.holds + other.holds,
+        )
+
+
+class Arbiter:
+    """Setpoints and dispersion are summed. Any freeze freezes, and any hold holds."""
+
+    def __init__(self, telescopes: int, settings: ControlSettings) -> None:
+        self._axes: dict[str, int | None] = {"telescopes": telescopes}
+        self._limit_um = settings.setpoint_limit_um
+        self._modulation = Table(settings.modulation_um, 1, 0)
+        self._zeros = (0.0,) * telescopes
+        self._nothing = Wishes(self._zeros, self._zeros, self._zeros)
+        self._wishes: dict[Source, Wishes] = {}
+        self._errors: dict[str, str] = {}
+        self._statuses: Mapping[str, SourceStatus] | None = None
+        self.total = self._nothing
+
+    def check_setpoint(self, value: Any) -> dict[str, Any]:
+        """Return the changes that a setpoint, a waveform or None stands for."""
+        if isinstance(value, Waveform):
+            return {"setpoint": self._zeros, "waveforms": (self._table(value),)}
+        return {"setpoint": self._vector("setpoint (µm)", value, self._limit_um), "waveforms": ()}
+
+    def check_dispersion(self, value: Any) -> dict[str, Any]:
+        if value is None:
+            value = Dispersion()
+        if not isinstance(value, Dispersion):
+            raise InputError(f"dispersion must be an ftcore.Dispersion, not {value!r:.60}")
+        return {
+            "curvature": self._vector("curvature (rad)", value.curvature, MAX_CURVATURE_RAD),
+            "offset": self._vector("dispersion offset (µm)", value.offset, self._limit_um),
+        }
+
+    def check_mobility(self, value: Any) -> dict[str, Any]:
+        return {"mobility": value is None or flag("mobility", value)}
+
+    def wishes(self, source: Source) -> Wishes:
+        return self._wishes.get(source, self._nothing)
+
+    def error(self, name: str) -> str | None:
+        return self._errors.get(name)
+
+    def change(self, source: Source, **changes: Any) -> bool:
+        """Apply checked changes, unless the sum would be out of range. Return True if any is new."""
+        wishes = dataclasses.replace(self.wishes(source), **changes)
+        if wishes == self._wishes.get(source):
+            return False
+        proposed = self._wishes | {source: wishes}
+        total = sum(proposed.values(), self._nothing)
+        if len(total.waveforms) > MAX_WAVEFORMS:
+            raise InputError(f"at most {MAX_WAVEFORMS} waveforms can play at once")
+        reach_um = self._reach_um(total)
+        if (reach_um > np.maximum(self._reach_um(self.total), self._limit_um) + 1e-9).any():
+            raise InputError(
+                f"with the other sources, the setpoint would reach {reach_um.max():g} µm, "
+                f"beyond control.setpoint_limit_um = {self._limit_um:g}"
+            )
+        self._adopt(proposed)
+        return True
+
+    def set_aside(self, name: str, error: str) -> None:
+        """Release a source's freezes and holds at once."""
+        self._errors[name] = error
+        released = {
+            source: dataclasses.replace(wishes, mobility=True, exposures=0, holds=0)
+            for source, wishes in self._wishes.items()
+            if source.name == name
+        }
+        self._adopt(self._wishes | {Source(name): self._nothing} | released)
+
+    @property
+    def statuses(self) -> Mapping[str, SourceStatus]:
+        if self._statuses is None:
+            by_name: dict[str, Wishes] = {}
+            for source, wishes in self._wishes.items():
+                by_name[source.name] = by_name.get(source.name, self._nothing) + wishes
+            self._statuses = MappingProxyType(
+                {name: self._status(name, wishes) for name, wishes in by_name.items()}
+            )
+        return self._statuses
+
+    def _adopt(self, wishes: dict[Source, Wishes]) -> None:
+        # A failed source's setpoint stays until nobody is exposing, since its going is a step.
+        if not any(wish.frozen for wish in wishes.values()):
+            wishes |= {source: self._nothing for source in wishes if source.name in self._errors}
+        self._wishes = wishes
+        self.total = sum(wishes.values(), self._nothing)
+        self._statuses = None
+
+    def _status(self, name: str, wishes: Wishes) -> SourceStatus:
+        return SourceStatus(
+            setpoint=wishes.setpoint,
+            waveform=bool(wishes.waveforms),
+            curvature=wishes.curvature,
+            offset=wishes.offset,
+            mobility=not wishes.frozen,
+            exposures=wishes.exposures,
+            hold=wishes.holds > 0,
+            error=self._errors.get(name),
+        )
+
+    def _reach_um(self, total: Wishes) -> Array:
+        low = high = np.add(total.setpoint, total.offset)
+        for table in (self._modulation, *total.waveforms):
+            if table.samples:
+                low, high = low + np.min(table.samples, 0), high + np.max(table.samples, 0)
+        return np.asarray(np.maximum(high, -low))
+
+    def _vector(self, name: str, value: Any, limit: float) -> tuple[float, ...]:
+        if value is None:
+            return self._zeros
+        return tuple(finite_array(name, value, self._axes, limit).tolist())
+
+    def _table(self, waveform: Waveform) -> Table:
+        axes = {"samples": None} | self._axes
+        samples = finite_array("waveform (µm)", waveform.samples, axes, self._limit_um)
+        if len(samples) > MAX_WAVEFORM_SAMPLES:
+            raise InputError(f"a waveform may have at most {MAX_WAVEFORM_SAMPLES} samples")
+        return Table(
+            tuple(map(tuple, samples.tolist())),
+            _whole("frames_per_sample", waveform.frames_per_sample, 1, MAX_FRAMES_PER_SAMPLE),
+            _whole("start_frame", waveform.start_frame, 0, 2**62),
+        )
+
+
+def _whole(name: str, value: Any, low: int, high: int) -> int:
+    if not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r:.40}")
+    return int(value)

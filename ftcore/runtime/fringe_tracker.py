@@ -1,0 +1,147 @@
+"""The tracker that a host embeds: its start-up, its shutdown, and how a failure reaches the host."""
+
+import asyncio
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Self
+
+import anyio
+
+from ftcore.errors import BackendError, FtcoreError, TrackerError
+from ftcore.runtime.assembly import Parts, assemble, open_hardware
+from ftcore.runtime.plugin_runner import PluginRunner
+from ftcore.runtime.registry import Registry
+from ftcore.runtime.session import Session
+from ftcore.runtime.tracker import Tracker
+from ftcore.runtime.worker import Worker
+from ftcore.settings import Settings
+
+if TYPE_CHECKING:
+    from ftcore.realtime import Backend
+
+
+class FringeTracker(Tracker):
+    """A whole tracker, as an async context manager. Entering it leaves the loop open.
+
+    `plugins` holds plugin objects, or the names of installed instruments. Leaving parks the
+    actuators, however it comes about. If the backend fails, `BackendError` is raised from the
+    call that is waiting on the tracker, or else interrupts the body of the `async with`.
+    """
+
+    def __init__(self, settings: Settings | None = None, plugins: Iterable[object] = ()) -> None:
+        super().__init__("host", None)
+        plugins = [plugins] if isinstance(plugins, str) else list(plugins)
+        names = tuple(plugin.lower() for plugin in plugins if isinstance(plugin, str))
+        settings = settings or Settings()
+        self.settings = settings.model_copy(update={"plugins": settings.plugins + names})
+        self._objects = [plugin for plugin in plugins if not isinstance(plugin, str)]
+        Registry(self._objects)  # A misspelt hook fails here, where it was registered.
+        self._life: asyncio.Task[None] | None = None
+        self._touched_hardware = False
+
+    @property
+    def backend(self) -> "Backend":
+        return self._session.engine.backend
+
+    async def __aenter__(self) -> Self:
+        if self._life is not None:
+            raise TrackerError("this tracker is running already")
+        self._owner = asyncio.current_task()
+        self._interrupted_owner = self._heard_failure = False
+        self._failure: BaseException | None = None
+        self._attached = None
+        self._ready, self._leaving = anyio.Event(), anyio.Event()
+        # A task of its own, because test fixtures enter in one task and leave in another.
+        self._life = asyncio.create_task(self._live(), name="ftcore tracker")
+        try:
+            await self._ready.wait()
+            if self._failure is not None:
+                raise self._failure
+        except BaseException:
+            await self._shut_down()
+            raise
+        return self
+
+    async def __aexit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        ours = self._interrupted_owner and self._owner is not None and self._owner.uncancel() == 0
+        await self._shut_down()
+        if self._failure is None or (self._heard_failure and not ours):
+            return
+        if error is None or (ours and isinstance(error, asyncio.CancelledError)):
+            raise self._failure from self._failure.__cause__
+        error.add_note(f"The fringe tracker failed too: {self._failure}")
+
+    async def _shut_down(self) -> None:
+        """Wait for the shutdown to finish, through any cancellation."""
+        self._leaving.set()
+        cancellation = None
+        with anyio.CancelScope(shield=True):
+            while self._life is not None and not self._life.done():
+                try:
+                    await asyncio.wait([self._life])
+                except asyncio.CancelledError as error:
+                    cancellation = error
+        self._life = None
+        if cancellation is not None:
+            raise cancellation
+
+    async def _live(self) -> None:
+        worker = Worker("ftcore-worker")
+        try:
+            registry = Registry(self._objects)
+            parts = await worker.call(assemble, self.settings, registry)
+            if not self._leaving.is_set():
+                await self._run_hardware(parts, registry, worker)
+        except Exception as error:
+            self._fail(error)
+        finally:
+            await worker.close()
+            self._ready.set()
+
+    async def _run_hardware(self, parts: Parts, registry: Registry, worker: Worker) -> None:
+        engine = parts.engine
+        session = Session(engine, self.settings, bool(registry.instruments))
+        runners = [PluginRunner(one, session, self.settings.hooks) for one in registry.instruments]
+        self._touched_hardware = True
+        try:
+            await worker.call(open_hardware, engine, self.settings)
+            self._attached = session
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(self._guard, session.pump)
+                if parts.refit is not None:
+                    tasks.start_soon(self._guard, parts.refit, session, worker)
+                for runner in runners:
+                    runner.start()
+                self._ready.set()
+                await self._leaving.wait()
+                # While the loop still runs, so that plugins can tidy up through it.
+                await asyncio.gather(*(runner.stop() for runner in runners))
+                tasks.cancel_scope.cancel()
+        finally:
+            session.collect()
+            session.timeline.end(TrackerError("the tracker has shut down"))
+            engine.halt()  # Parking need not wait behind a fit.
+            await worker.call(engine.close)
+        if engine.failure is not None:
+            raise engine.failure
+
+    async def _guard(self, job: Any, *arguments: Any) -> None:
+        try:
+            await job(*arguments)
+        except Exception as error:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        if self._failure is not None:
+            return
+        self._failure = error
+        if self._attached is None:
+            return
+        if not isinstance(error, FtcoreError):
+            error = BackendError(f"the tracker stopped on {error!r}")
+            error.__cause__, self._failure = self._failure, error
+        timeline, owner = self._attached.timeline, self._owner
+        if owner and not (owner.done() or self._leaving.is_set() or timeline.is_waiting(owner)):
+            self._interrupted_owner = True
+            owner.cancel()
+        timeline.end(error)
+        self._leaving.set()

@@ -1,0 +1,217 @@
+"""Find backends and instruments: among the objects that the host gave, or installed."""
+
+import inspect
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from importlib import metadata
+from typing import Any, Literal
+
+import pluggy
+from pydantic import BaseModel
+
+from ftcore import hookspecs
+from ftcore.errors import FtcoreError, InputError, suggestion
+from ftcore.hookspecs import Factory
+from ftcore.settings import Settings, validate
+
+Kind = Literal["backend", "instrument"]
+
+HOOKS = [name for name in vars(hookspecs) if name.startswith("ftcore_")]
+_FACTORY_HOOKS: dict[Kind, str] = {"backend": "ftcore_backends", "instrument": "ftcore_instruments"}
+
+
+@dataclass
+class Provider:
+    """An entry point, or an object from the host, and the factories that it offers."""
+
+    name: str
+    distribution: str = ""
+    version: str = ""
+    error: str | None = None
+    factories: dict[Kind, list[Factory]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """An enabled plugin, with its hook implementations by name."""
+
+    name: str
+    hooks: dict[str, pluggy.HookImpl]
+
+
+@dataclass(frozen=True)
+class Ready:
+    """Stands in for the `create` of a plugin that exists already, such as a module."""
+
+    plugin: object
+
+    def __call__(self) -> object:
+        return self.plugin
+
+
+def hooks_of(manager: pluggy.PluginManager, plugin: object, name: str) -> dict[str, Any]:
+    """Register a plugin, refusing any hook that would silently never be called."""
+    if inspect.isclass(plugin):
+        raise InputError(f"plugin {name} is a class; pass an instance, as in {plugin.__name__}()")
+    for attribute in dir(plugin):
+        marked = manager.parse_hookimpl_opts(plugin, attribute)
+        hook = (marked.get("specname") if marked is not None else None) or attribute
+        if marked is None and hook in HOOKS:
+            raise InputError(f"plugin {name}: {hook} lacks the @ftcore.hookimpl decorator")
+        if marked is not None and hook not in HOOKS and not marked.get("optionalhook"):
+            raise InputError(f"plugin {name}: there is no hook {hook}. {suggestion(hook, HOOKS)}")
+        if marked is not None and (marked.get("wrapper") or marked.get("hookwrapper")):
+            raise InputError(f"plugin {name}: {hook} cannot be a wrapper")
+    try:
+        manager.register(plugin, name)
+    except (pluggy.PluginValidationError, ValueError) as error:
+        raise InputError(f"plugin {name}: {' '.join(str(error).split())}") from None
+    return {
+        caller.name: implementation
+        for caller in manager.get_hookcallers(plugin) or []
+        for implementation in caller.get_hookimpls()
+        if implementation.plugin is plugin and caller.name in HOOKS
+    }
+
+
+def new_manager() -> pluggy.PluginManager:
+    manager = pluggy.PluginManager("ftcore")
+    manager.add_hookspecs(hookspecs)
+    return manager
+
+
+class Registry:
+    """One for each tracker. An installed plugin is imported only when a name calls for it."""
+
+    def __init__(self, objects: Iterable[object] = ()) -> None:
+        self._manager = new_manager()
+        self._providers: list[Provider] = []
+        self._unloaded: list[metadata.EntryPoint] | None = None
+        self.instruments: list[Instrument] = []
+        for plugin in objects:
+            hooks = self._enable(plugin, _name_of(plugin))
+            self._providers.append(Provider(_name_of(plugin), factories=_factories(hooks)))
+
+    def installed(self) -> list[Provider]:
+        """Load every entry point. One that fails carries its error."""
+        return list(self._search(""))
+
+    def factory(self, kind: Kind, name: str) -> Factory:
+        if found := self._find(name, [kind]):
+            return found
+        if broken := self._broken(name):
+            raise InputError(f"{kind} {name!r} is installed, but failed to load: {broken.error}")
+        known = [factory.name for factory in self._all_factories([kind])]
+        failed = [provider.name for provider in self._providers if provider.error]
+        remark = f" These failed to load: {', '.join(failed)}." if failed else ""
+        raise InputError(f"there is no {kind} {name!r}. {suggestion(name, known)}{remark}")
+
+    def sections(self, settings: Settings) -> dict[str, BaseModel | None]:
+        """Validate the section of everything that is chosen, and every other section given."""
+        factories = [self.factory("backend", settings.backend)]
+        factories += [self.factory("instrument", name) for name in settings.plugins]
+        for name in settings.sections:
+            if found := self._find(name, list(_FACTORY_HOOKS)):
+                factories.append(found)
+            elif not self._broken(name):  # It is not enabled, so it need not stop anything.
+                known = [factory.name for factory in self._all_factories(list(_FACTORY_HOOKS))]
+                hint = suggestion(name, [*known, *Settings.model_fields])
+                raise InputError(f"unknown settings section {name!r}. {hint}")
+        return {factory.name.lower(): _section(factory, settings) for factory in factories}
+
+    def create(self, kind: Kind, name: str, section: BaseModel | None) -> Any:
+        factory = self.factory(kind, name)
+        try:
+            made = factory.create() if section is None else factory.create(section)
+        except FtcoreError:
+            raise
+        except Exception as error:
+            raise InputError(f"{kind} {name!r} could not be made: {error!r}") from error
+        if kind == "instrument":
+            self._enable(made, name)
+        return made
+
+    def _enable(self, plugin: object, name: str) -> dict[str, Any]:
+        unique, copy = name, 1
+        while unique == "host" or self._manager.has_plugin(unique):
+            copy += 1
+            unique = f"{name}-{copy}"
+        hooks = hooks_of(self._manager, plugin, unique)
+        if not hooks:
+            raise InputError(f"plugin {name} has no hooks marked with @ftcore.hookimpl")
+        if _runtime_hooks(hooks):
+            self.instruments.append(Instrument(unique, _runtime_hooks(hooks)))
+        return hooks
+
+    def _find(self, name: str, kinds: list[Kind]) -> Factory | None:
+        for provider in self._search(name):
+            for kind in kinds:
+                for factory in provider.factories.get(kind, []):
+                    if factory.name.lower() == name:
+                        return factory
+        return None
+
+    def _broken(self, name: str) -> Provider | None:
+        return next((p for p in self._providers if p.error and p.name.lower() == name), None)
+
+    def _all_factories(self, kinds: list[Kind]) -> list[Factory]:
+        return [f for p in self._providers for kind in kinds for f in p.factories.get(kind, [])]
+
+    def _search(self, name: str) -> Iterator[Provider]:
+        """Yield the providers, loading first any entry point of this name."""
+        yield from list(self._providers)
+        if self._unloaded is None:
+            self._unloaded = list(metadata.entry_points(group="ftcore"))
+        self._unloaded.sort(key=lambda point: (point.name.lower() != name, point.name))
+        while self._unloaded:
+            self._providers.append(_load(self._unloaded.pop(0)))
+            yield self._providers[-1]
+
+
+def _load(point: metadata.EntryPoint) -> Provider:
+    provider = Provider(point.name)
+    if point.dist is not None:
+        provider.distribution, provider.version = point.dist.name, point.dist.version
+    try:
+        target = point.load()
+        make = target if inspect.isclass(target) else Ready(target)
+        plugin = make()
+        hooks = hooks_of(new_manager(), plugin, point.name)
+        provider.factories = _factories(hooks)
+        if _runtime_hooks(hooks):  # The entry point is an instrument itself, with no settings.
+            description = (inspect.getdoc(plugin) or "").partition("\n")[0]
+            provider.factories["instrument"].append(Factory(point.name, make, None, description))
+    except (Exception, SystemExit) as error:
+        provider.error = str(error) if isinstance(error, InputError) else repr(error)
+    return provider
+
+
+def _factories(hooks: dict[str, Any]) -> dict[Kind, list[Factory]]:
+    factories: dict[Kind, list[Factory]] = {}
+    for kind, hook in _FACTORY_HOOKS.items():
+        answer = hooks[hook].function() if hook in hooks else None
+        factories[kind] = [answer] if isinstance(answer, Factory) else list(answer or [])
+        for factory in factories[kind]:
+            if not isinstance(factory, Factory):
+                raise InputError(f"{hook} must return ftcore.Factory objects, not {factory!r:.60}")
+            if factory.name.lower() in Settings.model_fields:
+                raise InputError(f"{hook}: the name {factory.name!r} is one of ftcore's settings")
+    return factories
+
+
+def _runtime_hooks(hooks: dict[str, Any]) -> dict[str, Any]:
+    return {name: hook for name, hook in hooks.items() if name not in _FACTORY_HOOKS.values()}
+
+
+def _section(factory: Factory, settings: Settings) -> BaseModel | None:
+    given = settings.sections.get(factory.name.lower(), {})
+    if factory.settings is not None:
+        return validate(factory.settings, given, factory.name)
+    if given:
+        raise InputError(f"unknown setting {factory.name}.{next(iter(given))}: it has no settings")
+    return None
+
+
+def _name_of(plugin: object) -> str:
+    name = getattr(plugin, "name", None)
+    return name if isinstance(name, str) else getattr(plugin, "__name__", type(plugin).__name__)

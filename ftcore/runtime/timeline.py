@@ -1,0 +1,134 @@
+"""The tracker's clock: who is waiting for which frame, and when simulated time may move on.
+
+In lockstep, time passes only while some task is waiting on the tracker and no hook is at work.
+That makes a run repeatable however fast or loaded the machine is.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import anyio
+import anyio.lowlevel
+
+from ftcore.errors import FtcoreError
+from ftcore.telemetry.block import Telemetry
+
+Condition = Callable[[Telemetry], int | None]
+
+# Turns of the event loop that a woken task gets, to pass the news on and to wait again.
+_SETTLING_TURNS = 12
+
+
+@dataclass(eq=False)
+class _Waiter:
+    condition: Condition
+    due_frame: int | None
+    drives_time: bool
+    task: Any = field(default_factory=asyncio.current_task)
+    woken: anyio.Event = field(default_factory=anyio.Event)
+    result: int | None = None
+
+
+class Timeline:
+    def __init__(self) -> None:
+        self.ended: FtcoreError | None = None
+        self._waiters: list[_Waiter] = []
+        self._working: set[Any] = set()
+        self._changed: anyio.Event | None = None
+        self._stirred = False
+
+    async def wait(
+        self, condition: Condition, due_frame: int | None = None, drives_time: bool = True
+    ) -> int:
+        """Return what `condition` first gives for a block. `due_frame` is when to look, if known."""
+        self.raise_if_ended()
+        waiter = _Waiter(condition, due_frame, drives_time)
+        self._waiters.append(waiter)
+        self._note_change()
+        try:
+            await waiter.woken.wait()
+        finally:
+            if waiter in self._waiters:
+                self._waiters.remove(waiter)
+        if waiter.result is None:
+            self.raise_if_ended()
+        return waiter.result or 0
+
+    async def wait_for_frame(self, frame: int, drives_time: bool = True) -> int:
+        def reached(block: Telemetry) -> int | None:
+            last = int(block["frame"][-1])
+            return last if last >= frame else None
+
+        return await self.wait(reached, frame, drives_time)
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """Keep simulated time still, except while this task waits on the tracker."""
+        task = asyncio.current_task()
+        self._working.add(task)
+        try:
+            yield
+        finally:
+            self._working.discard(task)
+            self._note_change()
+
+    def excuse(self, task: Any) -> None:
+        """Stop waiting for a task that may never finish its work."""
+        self._working.discard(task)
+        self._note_change()
+
+    def advance(self, block: Telemetry) -> None:
+        for waiter in list(self._waiters):
+            waiter.result = waiter.condition(block)
+            if waiter.result is not None:
+                self._waiters.remove(waiter)
+                waiter.woken.set()
+                self._stirred = True
+
+    def end(self, reason: FtcoreError) -> None:
+        """Raise `reason` in every task that waits, now or later."""
+        self.ended = self.ended or reason
+        for waiter in self._waiters:
+            waiter.woken.set()
+        self._waiters.clear()
+
+    def raise_if_ended(self) -> None:
+        if self.ended is not None:
+            raise self.ended
+
+    def is_waiting(self, task: Any) -> bool:
+        return any(waiter.task is task for waiter in self._waiters)
+
+    def next_due_frame(self) -> int | None:
+        return min((w.due_frame for w in self._waiters if w.due_frame is not None), default=None)
+
+    async def wait_for_news(self, timeout_s: float, frame: int) -> None:
+        """Sleep until the timeout, or until somebody wants an answer by this frame."""
+        with anyio.move_on_after(timeout_s):
+            while (due := self.next_due_frame()) is None or due > frame:
+                await self._next_change()
+
+    async def settle(self) -> None:
+        """Return once simulated time may move on."""
+        while True:
+            await anyio.lowlevel.checkpoint()
+            while self._stirred:
+                self._stirred = False
+                for _ in range(_SETTLING_TURNS):
+                    await asyncio.sleep(0)  # noqa: ASYNC115 (anyio's costs three times as much)
+            at_work = self._working - {waiter.task for waiter in self._waiters}
+            if not at_work and any(waiter.drives_time for waiter in self._waiters):
+                return
+            await self._next_change()
+
+    def _note_change(self) -> None:
+        self._stirred = True
+        if self._changed is not None:
+            self._changed.set()
+
+    async def _next_change(self) -> None:
+        self._changed = anyio.Event()
+        await self._changed.wait()

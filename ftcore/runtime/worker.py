@@ -1,0 +1,49 @@
+"""A thread that we own, so that none is left in a pool when the tracker has gone."""
+
+import asyncio
+import concurrent.futures
+import functools
+import queue
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import anyio
+
+Result = TypeVar("Result")
+
+
+class Worker:
+    """Runs calls one after another. The thread starts with the first."""
+
+    def __init__(self, name: str) -> None:
+        self._jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        # A daemon, so that a plugin stuck in it cannot keep the process alive.
+        self._thread = threading.Thread(target=self._serve, name=name, daemon=True)
+
+    async def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Cancelling this stops the wait. A call that has begun runs to its end."""
+        if self._thread.ident is None:
+            self._thread.start()
+        future: concurrent.futures.Future[Result] = concurrent.futures.Future()
+        self._jobs.put((future, functools.partial(function, *arguments)))
+        return await asyncio.wrap_future(future)
+
+    async def close(self, patience_s: float | None = None) -> bool:
+        """Wait for the thread to end. Return False if it is still busy when patience runs out."""
+        self._jobs.put(None)
+        with anyio.move_on_after(patience_s):
+            while self._thread.is_alive():  # noqa: ASYNC110 (a thread's end cannot be awaited)
+                await anyio.sleep(0.001)
+        return not self._thread.is_alive()
+
+    def _serve(self) -> None:
+        while job := self._jobs.get():
+            future, function = job
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(function())
+                except (SystemExit, StopIteration) as error:  # asyncio gives these a meaning.
+                    future.set_exception(RuntimeError(f"raised {error!r}"))
+                except BaseException as error:
+                    future.set_exception(error)

@@ -1,0 +1,1 @@
+"""What the loop reports: blocks of frames, statistics over them, and events."""

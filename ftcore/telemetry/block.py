@@ -1,0 +1,90 @@
+"""A run of frames, by column."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Telemetry(Mapping[str, NDArray[Any]]):
+    """Read-only NumPy columns with a row for each frame, as `block["snr"]` or `block.snr`.
+
+    `lost` is how many rows were dropped just before this block, because its reader was slow.
+    """
+
+    def __init__(
+        self, rows: NDArray[Any], frame_period: float, extras: Mapping[str, int], lost: int = 0
+    ) -> None:
+        rows.flags.writeable = False
+        self._rows = rows
+        self._extras = extras
+        self.frame_period = frame_period
+        self.lost = lost
+
+    @classmethod
+    def join(cls, blocks: Sequence["Telemetry"]) -> "Telemetry":
+        """Put one or more blocks from one tracker end to end."""
+        first = blocks[0]
+        rows = np.concatenate([block._rows for block in blocks], dtype=first._rows.dtype)
+        return cls(rows, first.frame_period, first._extras, sum(block.lost for block in blocks))
+
+    def select(self, rows: slice | NDArray[np.bool_]) -> "Telemetry":
+        """Return some of the rows."""
+        return Telemetry(self._rows[rows], self.frame_period, self._extras)
+
+    @property
+    def frames(self) -> int:
+        """How many rows there are."""
+        return len(self._rows)
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        if name in self._rows.dtype.fields and name != "extras":  # type: ignore[operator]
+            return self._rows[name]
+        if name == "time_s":
+            return np.asarray(self._rows["frame"] * self.frame_period)
+        if name == "true_residual_um" and "true_path_um" in self._extras:
+            return self._true_residual_um()
+        start = 0
+        for extra, width in self._extras.items():
+            if extra == name:
+                return self._rows["extras"][:, start : start + width]
+            start += width
+        raise KeyError(name)
+
+    def __getattr__(self, name: str) -> NDArray[Any]:
+        if name.startswith("_") or name not in self:
+            raise AttributeError(f"telemetry has no column {name!r}")
+        return self[name]
+
+    def __contains__(self, name: object) -> bool:
+        return any(name == column for column in self)
+
+    def __iter__(self) -> Iterator[str]:
+        yield "time_s"
+        yield from (name for name in self._rows.dtype.names or () if name != "extras")
+        yield from self._extras
+        if "true_path_um" in self._extras:
+            yield "true_residual_um"
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __repr__(self) -> str:
+        return f"<Telemetry: {self.frames} frames>"
+
+    def _true_residual_um(self) -> NDArray[np.float64]:
+        """p_j − p_k less its target, unwrapped.
+
+        The loop zeroes the phase of the reference telescope's baselines, so a resolved source's
+        phase on those is part of the target.
+        """
+        paths = self["true_path_um"] - self["target_um"]
+        telescopes = paths.shape[1]
+        first, second = np.transpose(list(combinations(range(telescopes), 2)))
+        if "source_phase_um" in self._extras and self.frames:
+            phase = np.zeros((telescopes, telescopes))
+            phase[first, second] = np.nan_to_num(self["source_phase_um"][-1])
+            paths = paths + (phase.T - phase)[self["reference"]]
+        return np.asarray(paths[:, first] - paths[:, second])

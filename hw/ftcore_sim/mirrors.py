@@ -1,0 +1,58 @@
+"""Fast piezos with a short stroke, and slow delay lines with a long one."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ftcore.compiled import Floats1, Floats2, Struct, kernel
+
+_DELAY_LINE_TIME_S = 0.05
+_DELAY_LINE_SPEED_UM_PER_S = 500.0
+
+
+class Mirrors(Struct):
+    stroke_um: float
+    taps: Floats2  # (telescopes, taps) µm per volt
+    volts: Floats1  # (telescopes,) the last command received
+    recent_volts: Floats2  # (telescopes, taps) in force in each recent frame, newest first
+    piezo_um: Floats1
+    delay_line_gain: float
+    delay_line_speed_um: float  # per frame
+    delay_line_command_um: Floats1
+    delay_line_um: Floats1
+
+    def __init__(self, taps: NDArray[np.float64], stroke_um: float, period_s: float) -> None:
+        blank = np.zeros(len(taps))
+        super().__init__(
+            stroke_um=stroke_um,
+            taps=taps,
+            volts=blank,
+            recent_volts=np.zeros_like(taps),
+            piezo_um=blank,
+            delay_line_gain=-math.expm1(-period_s / _DELAY_LINE_TIME_S),
+            delay_line_speed_um=_DELAY_LINE_SPEED_UM_PER_S * period_s,
+            delay_line_command_um=blank,
+            delay_line_um=blank,
+        )
+
+
+@kernel
+def advance_mirrors(mirrors: Mirrors) -> None:
+    """Move on one frame, under the last commands received."""
+    recent = mirrors.recent_volts
+    for telescope in range(len(recent)):
+        path_um = 0.0
+        for tap in range(recent.shape[1] - 1, -1, -1):
+            recent[telescope, tap] = recent[telescope, tap - 1] if tap else mirrors.volts[telescope]
+            path_um += mirrors.taps[telescope, tap] * recent[telescope, tap]
+        mirrors.piezo_um[telescope] = _limited(path_um, mirrors.stroke_um)
+        error_um = mirrors.delay_line_command_um[telescope] - mirrors.delay_line_um[telescope]
+        mirrors.delay_line_um[telescope] += _limited(
+            mirrors.delay_line_gain * error_um, mirrors.delay_line_speed_um
+        )
+
+
+@kernel
+def _limited(value: float, limit: float) -> float:
+    return min(max(value, -limit), limit)

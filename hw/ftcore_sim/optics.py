@@ -1,0 +1,141 @@
+"""Paths to fringes to expected pixel values."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ftcore import Calibration
+from ftcore.air import Gas, band_delays, path_per_column
+from ftcore.compiled import Floats1, Floats2, Floats3, Ints1, Struct, kernel
+from ftcore_sim.instrument import flux_per_electron
+
+
+class Dispersion(Struct):
+    """Paths that 1 mol/m² of a gas adds to the tracker's phase path, in µm."""
+
+    channel_um: Floats1  # (channels,)
+    group_um: float
+
+    def __init__(self, gas: Gas, calibration: Calibration, present: bool) -> None:
+        super().__init__(channel_um=np.zeros_like(calibration.wavelengths))
+        if present:  # Otherwise the band need not be one where the index of air is known.
+            phase_um, group_um = band_delays(gas, calibration.wavelengths)
+            self.channel_um = path_per_column(gas, calibration.wavelengths) - phase_um
+            self.group_um = group_um - phase_um
+
+
+class Beams(Struct):
+    """Each telescope's light as it enters the combiner."""
+
+    path_um: Floats1  # (telescopes,)
+    motion_um: Floats1  # during this part of the exposure
+    electrons: Floats1
+    water: Floats1  # mol/m²
+    dry_air: Floats1
+
+
+class Optics(Struct):
+    first: Ints1  # (baselines,)
+    second: Ints1
+    wavenumber: Floats1  # (channels,)
+    wavenumber_width: Floats1
+    water: Dispersion
+    dry_air: Dispersion
+    centring_um: Floats1  # (telescopes,) whole fringes that offset the dry air's first group delay
+    flux_per_electron: Floats2  # (channels, telescopes)
+    visibility: Floats3  # (baselines, channels, 2)
+    v2pm: Floats3  # (channels, telescopes², outputs)
+    amplitude: Floats2  # (telescopes, 2) scratch, for one channel
+    fluxes: Floats2  # (channels, telescopes²) F, Re Γ and Im Γ so far in this exposure
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        visibility: NDArray[np.complex128],
+        water: Dispersion,
+        dry_air: Dispersion,
+        centring_um: NDArray[np.float64],
+    ) -> None:
+        first, second = np.transpose(calibration.baselines)
+        wavelengths = calibration.wavelengths
+        bandwidths = 0.0 if calibration.bandwidths is None else calibration.bandwidths
+        super().__init__(
+            first=first,
+            second=second,
+            wavenumber=1 / wavelengths,
+            wavenumber_width=bandwidths / wavelengths**2,
+            water=water,
+            dry_air=dry_air,
+            centring_um=centring_um,
+            flux_per_electron=flux_per_electron(calibration),
+            visibility=np.stack([visibility.real, visibility.imag], axis=-1),
+            v2pm=calibration.v2pm.transpose(0, 2, 1),
+            amplitude=np.zeros((calibration.telescopes, 2)),
+            fluxes=np.zeros((len(wavelengths), calibration.telescopes**2)),
+        )
+
+
+@kernel
+def interfere(optics: Optics, beams: Beams) -> None:
+    """Add one part of the exposure to `fluxes`."""
+    telescopes, baselines = len(beams.path_um), len(optics.first)
+    amplitude = optics.amplitude
+    for channel in range(len(optics.wavenumber)):
+        wavenumber = optics.wavenumber[channel]
+        for telescope in range(telescopes):
+            flux = beams.electrons[telescope] * optics.flux_per_electron[channel, telescope]
+            optics.fluxes[channel, telescope] += flux
+            path_um = _path(
+                optics,
+                beams,
+                telescope,
+                optics.water.channel_um[channel],
+                optics.dry_air.channel_um[channel],
+            )
+            amplitude[telescope, 0] = math.sqrt(flux) * math.cos(math.tau * wavenumber * path_um)
+            amplitude[telescope, 1] = math.sqrt(flux) * math.sin(math.tau * wavenumber * path_um)
+        for baseline in range(baselines):
+            j, k = optics.first[baseline], optics.second[baseline]
+            delay_um = _path(optics, beams, j, optics.water.group_um, optics.dry_air.group_um)
+            delay_um -= _path(optics, beams, k, optics.water.group_um, optics.dry_air.group_um)
+            envelope = _sinc(delay_um * optics.wavenumber_width[channel])
+            blur = _sinc((beams.motion_um[j] - beams.motion_um[k]) * wavenumber)
+            source = optics.visibility[baseline, channel]
+            coherent = complex(source[0], source[1]) * envelope * blur
+            coherent *= complex(amplitude[j, 0], amplitude[j, 1])
+            coherent *= complex(amplitude[k, 0], -amplitude[k, 1])
+            optics.fluxes[channel, telescopes + baseline] += coherent.real
+            optics.fluxes[channel, telescopes + baselines + baseline] += coherent.imag
+
+
+@kernel
+def illuminate(optics: Optics, electrons: Floats2) -> None:
+    """End the exposure: turn `fluxes` into each pixel's expected electrons, and clear them."""
+    for channel in range(len(electrons)):
+        row = electrons[channel]
+        for output in range(len(row)):
+            row[output] = 0.0
+        for unknown in range(optics.fluxes.shape[1]):
+            flux, response = optics.fluxes[channel, unknown], optics.v2pm[channel, unknown]
+            optics.fluxes[channel, unknown] = 0.0
+            for output in range(len(row)):
+                row[output] += flux * response[output]
+
+
+@kernel
+def _path(optics: Optics, beams: Beams, telescope: int, water_um: float, dry_um: float) -> float:
+    return float(
+        beams.path_um[telescope]
+        + beams.water[telescope] * water_um
+        + beams.dry_air[telescope] * dry_um
+        + optics.centring_um[telescope]
+    )
+
+
+@kernel
+def _sinc(cycles: float) -> float:
+    angle = math.pi * cycles
+    if abs(angle) < 0.3:  # The usual case, and good to 2e-7 without a sine.
+        return 1 - angle**2 / 6 + angle**4 / 120
+    return math.sin(angle) / angle

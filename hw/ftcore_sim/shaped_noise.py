@@ -1,0 +1,75 @@
+"""Endless noise with a broken power-law spectrum, from a short chain of first-order filters."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ftcore.compiled import Floats1, Floats2, Struct, kernel
+from ftcore_sim.randomness import Random, normal
+
+_RUNG = 10**0.5  # A fractional slope is a ladder of poles and zeros, two pairs a decade.
+
+
+class ShapedNoise(Struct):
+    """An independent series for each telescope."""
+
+    drive: float  # rms of the white noise going in
+    poles: Floats1  # (sections,)
+    zeros: Floats1
+    gains: Floats1  # that make each section's gain 1 at zero frequency
+    memory: Floats2  # (telescopes, sections)
+    value: Floats1  # (telescopes,)
+    random: Random
+
+    def __init__(
+        self, telescopes: int, knees: list[tuple[float, float]], period_s: float, random: Random
+    ) -> None:
+        """At each of `knees`, (Hz, exponent), the power starts to fall as f^−exponent more."""
+        corners_hz = [
+            section for knee in knees for section in _sections(*knee, nyquist_hz=0.5 / period_s)
+        ]
+        poles, zeros = np.exp(-2 * np.pi * period_s * np.array(corners_hz).T)
+        super().__init__(
+            poles=poles,
+            zeros=zeros,
+            gains=(1 - poles) / (1 - zeros),
+            memory=np.zeros((telescopes, len(poles))),
+            value=np.zeros(telescopes),
+            random=random,
+        )
+
+    def power_gain(self, cycles_per_step: NDArray[np.float64]) -> NDArray[np.float64]:
+        delay = np.exp(-2j * np.pi * cycles_per_step)[:, None]
+        response = self.gains * (1 - self.zeros * delay) / (1 - self.poles * delay)
+        return np.asarray(np.abs(response.prod(axis=1)) ** 2)
+
+    def set_rms(self, rms: float) -> None:
+        cycles = np.geomspace(1e-10, 0.5, 2000)
+        self.drive = rms / np.sqrt(2 * np.trapezoid(self.power_gain(cycles), cycles))
+
+
+def _sections(knee_hz: float, exponent: float, nyquist_hz: float) -> list[tuple[float, float]]:
+    """(pole, zero) frequencies. Each whole pole is worth an exponent of 2."""
+    whole, fraction = divmod(exponent / 2, 1)
+    sections = [(knee_hz, np.inf)] * int(whole)
+    rung_hz = knee_hz
+    while fraction and rung_hz < nyquist_hz / _RUNG:
+        sections.append(
+            (rung_hz * _RUNG ** ((1 - fraction) / 2), rung_hz * _RUNG ** ((1 + fraction) / 2))
+        )
+        rung_hz *= _RUNG
+    return sections
+
+
+@kernel
+def advance_noise(noise: ShapedNoise) -> None:
+    if noise.drive == 0:
+        return
+    for telescope in range(len(noise.value)):
+        value = noise.drive * normal(noise.random)
+        for section in range(len(noise.poles)):
+            scaled = noise.gains[section] * value
+            value = scaled + noise.memory[telescope, section]
+            noise.memory[telescope, section] = (
+                noise.poles[section] * value - noise.zeros[section] * scaled
+            )
+        noise.value[telescope] = value

@@ -1,0 +1,69 @@
+"""The simulator as a backend."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ftcore import Telemetry
+from ftcore.air import Gas, band_delays, path_per_column
+from ftcore.realtime import Backend, Port
+from ftcore_sim.instrument import build_calibration, exposure_s
+from ftcore_sim.ports import Camera, read_frame, truth_columns, write_command
+from ftcore_sim.script import ScriptWriter
+from ftcore_sim.settings import ScriptedEvent, SimSettings
+from ftcore_sim.sky import settle_sky
+from ftcore_sim.world import World
+
+_SETTLING_S = 30.0
+
+
+class Simulator(Backend):
+    """A sky, a combiner, a detector and mirrors. The controller sees only the pixels."""
+
+    def __init__(self, settings: SimSettings) -> None:
+        self.settings = settings
+        self.calibration = calibration = build_calibration(settings)
+        self.delay_line_range_um = settings.delay_line_range_um
+        self.lockstep = settings.lockstep
+        self.extras = truth_columns(calibration.telescopes, len(calibration.baselines))
+        self._world = World(settings, calibration)
+        self._script = ScriptWriter(self._world.script, calibration, settings.events)
+        self._camera = Camera(
+            lockstep=settings.lockstep,
+            period_ns=round(calibration.frame_period * 1e9),
+            world=self._world,
+        )
+
+    def open(self) -> tuple[Port, Port]:
+        settle_sky(self._world.sky, max(_SETTLING_S, 3 * self.settings.water_time_s))
+        self._script.post()
+        context = self._camera.address
+        return Port(read_frame.address, context), Port(write_command.address, context)
+
+    def inject(self, event: ScriptedEvent) -> None:
+        """Make something happen, with its `at_s` counted from the next frame."""
+        self._script.inject(event)
+
+    @property
+    def volts(self) -> NDArray[np.float64]:
+        """The last command that the piezos received."""
+        return self._world.mirrors.volts.copy()
+
+    @property
+    def flux_e_per_s(self) -> float:
+        """The mean flux from each telescope, whether it was given or chosen for an S/N."""
+        return self._world.electrons / exposure_s(self.calibration)
+
+    def science_path_um(self, telemetry: Telemetry, wavelength_um: float) -> NDArray[np.float64]:
+        """(frames, telescopes): the true paths at another wavelength, dispersion included."""
+
+        def beyond_tracker_um(gas: Gas) -> float:
+            phase_um, _ = band_delays(gas, self.calibration.wavelengths)
+            return float(path_per_column(gas, wavelength_um)) - phase_um
+
+        water_um = self.settings.water_ratio_scale * beyond_tracker_um("water")
+        return np.asarray(
+            telemetry["true_path_um"]
+            + telemetry["water_mol_per_m2"] * water_um
+            + telemetry["dry_air_mol_per_m2"] * beyond_tracker_um("dry_air")
+            + self._world.optics.centring_um
+        )

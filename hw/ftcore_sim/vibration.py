@@ -1,0 +1,58 @@
+"""Vibration lines, each a second-order autoregression."""
+
+import numpy as np
+
+from ftcore import InputError
+from ftcore.compiled import Floats1, Ints1, Struct, kernel
+from ftcore_sim.randomness import Random, normal
+from ftcore_sim.selection import chosen_telescopes
+from ftcore_sim.settings import VibrationLine
+
+
+class Vibration(Struct):
+    """Every array has an element for each line of each telescope."""
+
+    telescope: Ints1
+    first_lag: Floats1
+    second_lag: Floats1
+    drive_um: Floats1
+    path_um: Floats1
+    previous_um: Floats1
+    random: Random
+
+    def __init__(
+        self, lines: tuple[VibrationLine, ...], telescopes: int, period_s: float, random: Random
+    ) -> None:
+        rows = [
+            (telescope, line.frequency_hz, line.damping, line.rms_nm / 1000)
+            for line in lines
+            for telescope in np.flatnonzero(chosen_telescopes(line.telescopes, telescopes))
+        ]
+        telescope, frequency_hz, damping, rms_um = np.reshape(rows, (-1, 4)).T
+        if (frequency_hz >= 0.5 / period_s).any():
+            raise InputError(f"sim.vibration: lines must be below {0.5 / period_s:.0f} Hz")
+        angle = 2 * np.pi * frequency_hz * period_s
+        first = 2 * np.exp(-damping * angle) * np.cos(angle * np.sqrt(1 - damping**2))
+        second = -np.exp(-2 * damping * angle)
+        variance_gain = (1 - second) / ((1 + second) * ((1 - second) ** 2 - first**2))
+        super().__init__(
+            telescope=telescope,
+            first_lag=first,
+            second_lag=second,
+            drive_um=rms_um / np.sqrt(variance_gain),
+            path_um=np.zeros(len(rows)),
+            previous_um=np.zeros(len(rows)),
+            random=random,
+        )
+
+
+@kernel
+def add_vibration(vibration: Vibration, paths_um: Floats1) -> None:
+    """Advance every line by one step, and add it to its telescope's path."""
+    for line in range(len(vibration.telescope)):
+        path_um = vibration.drive_um[line] * normal(vibration.random)
+        path_um += vibration.first_lag[line] * vibration.path_um[line]
+        path_um += vibration.second_lag[line] * vibration.previous_um[line]
+        vibration.previous_um[line] = vibration.path_um[line]
+        vibration.path_um[line] = path_um
+        paths_um[vibration.telescope[line]] += path_um

@@ -1,0 +1,103 @@
+"""One frame of the simulated world, from the sky to the detector's pixels."""
+
+import math
+
+import numpy as np
+
+from ftcore import Calibration
+from ftcore.compiled import Floats1, Floats2, Struct, kernel
+from ftcore_sim.detector import Detector, read_out
+from ftcore_sim.instrument import NATIVE_PERIOD_S, electrons_for_snr, exposure_s
+from ftcore_sim.mirrors import Mirrors, advance_mirrors
+from ftcore_sim.optics import Beams, Dispersion, Optics, illuminate, interfere
+from ftcore_sim.randomness import Random
+from ftcore_sim.script import Script, advance_script
+from ftcore_sim.settings import SimSettings
+from ftcore_sim.sky import Sky, advance_sky
+from ftcore_sim.source import visibility
+
+
+class World(Struct):
+    frames: int  # exposed so far
+    parts: int  # A slow frame is made of several steps of the sky, so that vibration blurs it.
+    exposed_share: float
+    electrons: float  # from each telescope in a frame, on average
+    sky: Sky
+    script: Script
+    mirrors: Mirrors
+    beams: Beams
+    optics: Optics
+    detector: Detector
+    smooth_path_um: Floats1  # (telescopes,) in the last part, without the scripted jumps
+
+    pixels: Floats2  # (channels, outputs) ADU
+    true_path_um: Floats1  # (telescopes,) averaged over the frame
+    disturbance_um: Floats1
+    source_phase_um: Floats1  # (baselines,)
+
+    def __init__(self, settings: SimSettings, calibration: Calibration) -> None:
+        telescopes, period_s = calibration.telescopes, calibration.frame_period
+        fringe_um = calibration.central_wavelength
+        parts = max(math.ceil(period_s / NATIVE_PERIOD_S - 0.1), 1)
+        sky = Sky(settings, telescopes, period_s / parts)
+        source = visibility(settings, calibration)
+        water = Dispersion("water", calibration, settings.water_mol_per_m2 > 0)
+        has_air = any(settings.air_path_m + settings.air_path_m_per_s)
+        dry_air = Dispersion("dry_air", calibration, has_air)
+        centring_um = -fringe_um * np.round(sky.dry_air_start * dry_air.group_um / fringe_um)
+        electrons = settings.flux_e_per_s * exposure_s(calibration)
+        if settings.snr is not None:
+            electrons = electrons_for_snr(calibration, source, settings.snr)
+        blank = np.zeros(telescopes)
+        super().__init__(
+            parts=parts,
+            exposed_share=exposure_s(calibration) / period_s,
+            electrons=electrons,
+            sky=sky,
+            script=Script(telescopes),
+            mirrors=Mirrors(calibration.actuator_response, settings.stroke_um, period_s),
+            beams=Beams(
+                path_um=blank, motion_um=blank, electrons=blank, water=blank, dry_air=blank
+            ),
+            optics=Optics(calibration, source, water, dry_air, centring_um),
+            detector=Detector(calibration, Random(settings.seed, "detector")),
+            smooth_path_um=blank,
+            pixels=np.zeros_like(calibration.dark_adu),
+            true_path_um=blank,
+            disturbance_um=blank,
+            source_phase_um=np.angle(source.sum(axis=1)) * fringe_um / math.tau,
+        )
+
+
+@kernel
+def expose(world: World) -> None:
+    """Make the next frame, under the last commands received."""
+    advance_script(world.script, world.frames)
+    advance_mirrors(world.mirrors)
+    for telescope in range(len(world.true_path_um)):
+        world.true_path_um[telescope] = world.disturbance_um[telescope] = 0.0
+    for _ in range(world.parts):
+        advance_sky(world.sky)
+        for telescope in range(len(world.true_path_um)):
+            _form_beam(world, telescope)
+        interfere(world.optics, world.beams)
+    illuminate(world.optics, world.pixels)
+    read_out(world.detector, world.pixels)
+    world.frames += 1
+
+
+@kernel
+def _form_beam(world: World, telescope: int) -> None:
+    sky, script, mirrors, beams = world.sky, world.script, world.mirrors, world.beams
+    actuator_um = mirrors.piezo_um[telescope] + mirrors.delay_line_um[telescope]
+    smooth_um = sky.path_um[telescope] + actuator_um
+    motion_um = smooth_um - world.smooth_path_um[telescope] if world.frames else 0.0
+    world.smooth_path_um[telescope] = smooth_um
+    beams.path_um[telescope] = smooth_um + script.jumped_um[telescope]
+    beams.motion_um[telescope] = motion_um * world.exposed_share
+    transmission = sky.transmission[telescope] * script.transmission[telescope]
+    beams.electrons[telescope] = world.electrons * transmission / world.parts
+    beams.water[telescope] = sky.water.value[telescope]
+    beams.dry_air[telescope] = sky.dry_air[telescope]
+    world.true_path_um[telescope] += beams.path_um[telescope] / world.parts
+    world.disturbance_um[telescope] += (beams.path_um[telescope] - actuator_um) / world.parts
