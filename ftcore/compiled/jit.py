@@ -16,6 +16,8 @@ from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic as numba_intrinsic
 
+from ftcore.compiled.inner import InnerFunction
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {
@@ -29,8 +31,7 @@ _LAYERS = [Path(__file__).parents[1] / name for name in ("compiled", "control", 
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
-    compiler = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-    return cast(Function, compiler(function))
+    return cast(Function, InnerFunction(function, _OPTIONS))
 
 
 def entry(function: Function) -> Function:
@@ -98,7 +99,7 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 @functools.cache
 def _announce_compilation() -> None:
     logging.getLogger("ftcore").info(
-        "compiling the loop for this machine, which takes about a minute the first time"
+        "compiling the loop for this machine, which takes about half a minute the first time"
     )
 
 
