@@ -1,0 +1,84 @@
+"""Keep the science band's path still while the tracker holds the phase in its own band.
+
+A column of gas moves the science path by R × (group delay − phase delay), with one R for dry air
+and another for water. One measurement cannot tell them apart, so the dry air in the delay lines
+is modelled first, and whatever remains is called water.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ftcore import Calibration, Dispersion, Status
+from ftcore.air import DRY_AIR_MOL_PER_M3, Gas, band_delays, path_per_column
+from ftcore_gra4mat.settings import Gra4matSettings
+
+Array = NDArray[np.float64]
+
+# Water is slow. A faster change is a fringe jump that the tracker is about to correct.
+_MAX_SURPRISE_UM = 0.3
+
+
+def dispersion_ratio(gas: Gas, tracker_wavelengths: Array, science_um: float) -> float:
+    """R, for the tracker's real channels."""
+    phase_um, group_um = band_delays(gas, tracker_wavelengths)
+    return (float(path_per_column(gas, science_um)) - phase_um) / (group_um - phase_um)
+
+
+class DispersionCorrector:
+    def __init__(self, settings: Gra4matSettings, calibration: Calibration) -> None:
+        self._settings = settings
+        wavelengths = calibration.wavelengths
+        self._fringe_um = calibration.central_wavelength
+        phase_um, group_um = band_delays("dry_air", wavelengths)
+        self._dry_delay_um_per_m = (group_um - phase_um) * DRY_AIR_MOL_PER_M3
+        self._dry_ratio = dispersion_ratio("dry_air", wavelengths, settings.wavelength_um)
+        phase_per_m = 2 * np.pi * path_per_column("dry_air", wavelengths) / wavelengths
+        self._curvature_per_m = 0.0
+        if len(np.unique(wavelengths)) > 2:
+            curve = np.polyfit(1 - self._fringe_um / wavelengths, phase_per_m, 2)
+            self._curvature_per_m = curve[0] * DRY_AIR_MOL_PER_M3
+        self.water_ratio = settings.water_ratio
+        if self.water_ratio is None:
+            self.water_ratio = dispersion_ratio("water", wavelengths, settings.wavelength_um)
+        unit = np.eye(calibration.telescopes)
+        self._to_baselines = np.array([unit[j] - unit[k] for j, k in calibration.baselines])
+        self._to_telescopes = np.linalg.pinv(self._to_baselines)
+        self._water_um = np.full(len(calibration.baselines), np.nan)
+        self._dry_zero_um: Array | None = None
+        self._time_s = 0.0
+
+    def update(self, status: Status, air_path_m: Array) -> Dispersion:
+        air_path_m = air_path_m - air_path_m.mean()
+        dry_um = air_path_m * self._dry_delay_um_per_m
+        error_um = self._dry_error_um(dry_um, status.mobility)
+        if self._settings.correct_water and self.water_ratio:
+            self._follow_water(status, dry_um)
+            error_um += self.water_ratio * (self._to_telescopes @ np.nan_to_num(self._water_um))
+        limit_um = self._settings.max_correction_um
+        return Dispersion(
+            curvature=air_path_m * self._curvature_per_m,
+            offset=np.clip(-error_um, -limit_um, limit_um),
+        )
+
+    def _dry_error_um(self, dry_um: Array, between_exposures: bool) -> Array:
+        """Only the drift: the fixed part, of tens of microns, is for the instrument's own optics."""
+        error_um = self._dry_ratio * dry_um
+        if self._dry_zero_um is None or (
+            between_exposures
+            and np.abs(error_um - self._dry_zero_um).max() > self._settings.max_correction_um / 2
+        ):
+            self._dry_zero_um = error_um
+        return error_um - self._dry_zero_um
+
+    def _follow_water(self, status: Status, dry_um: Array) -> None:
+        elapsed_s, self._time_s = status.time_s - self._time_s, status.time_s
+        if status.hold:
+            return
+        measured_um = np.array(status.dispersion_um) - self._to_baselines @ dry_um
+        unknown = np.isnan(self._water_um)
+        # Whole fringes mean only that the tracker has chosen another fringe.
+        surprise_um = measured_um - np.where(unknown, 0.0, self._water_um)
+        surprise_um -= self._fringe_um * np.round(surprise_um / self._fringe_um)
+        gain = -np.expm1(-elapsed_s / self._settings.water_smoothing_s)
+        change_um = gain * np.clip(np.nan_to_num(surprise_um), -_MAX_SURPRISE_UM, _MAX_SURPRISE_UM)
+        self._water_um = np.where(unknown, surprise_um, self._water_um + change_um)

@@ -1,0 +1,50 @@
+"""The instrument's settings."""
+
+from pydantic import Field, field_validator
+
+from ftcore import Section
+from ftcore.air import path_per_column
+
+
+class Gra4matSettings(Section):
+    """The `gra4mat` section. Lists have one value for each telescope, or are empty."""
+
+    wavelength_um: float = Field(3.5, description="The science wavelength, in L, M or N.")
+    exposure_s: float = Field(1.0, ge=0.01, le=3600, description="The length of an exposure.")
+    readout_s: float = Field(0.1, ge=0, le=3600, description="The pause after each.")
+    exposures: int | None = Field(None, ge=0, description="How many to take. Unset, no end.")
+
+    chop_hz: float = Field(
+        0.0, ge=0, le=5, description="The star is away in the second half of each cycle. 0 is off."
+    )
+    chop_guard_s: float = Field(
+        0.01, ge=0, le=0.04, description="Hold this long before it leaves and after it returns."
+    )
+
+    offsets_um: tuple[float, ...] = Field((), description="Non-common-path offsets.")
+    modulation_um: tuple[tuple[float, ...], ...] = Field(
+        (), description="Setpoints to cycle through, on top of the offsets."
+    )
+    modulation_frames: int = Field(10, ge=1, description="Frames spent on each of those.")
+
+    air_path_m: tuple[float, ...] = Field((), description="Air in each delay line at time zero.")
+    air_path_m_per_s: tuple[float, ...] = Field((), description="How fast that changes.")
+    correct_water: bool = Field(True, description="Correct the water vapour's dispersion.")
+    water_ratio: float | None = Field(
+        None,
+        ge=-20,
+        le=20,
+        description="Science path per unit of group less phase delay. Unset, it is computed.",
+    )
+    water_smoothing_s: float = Field(
+        0.1, ge=0.01, le=100, description="The time over which that difference is averaged."
+    )
+    max_correction_um: float = Field(
+        6.0, gt=0, description="The dispersion offset of a telescope is clipped to this."
+    )
+
+    @field_validator("wavelength_um")
+    @classmethod
+    def _air_is_known_there(cls, wavelength_um: float) -> float:
+        path_per_column("water", wavelength_um)
+        return wavelength_um
