@@ -11,11 +11,13 @@ __all__ = [
     "CameraSilent",
     "Event",
     "EventsLost",
+    "FellBack",
     "FitRefused",
     "FringeJump",
     "InvalidFrames",
     "PluginBlocked",
     "PluginFailed",
+    "Recovered",
     "StateChanged",
     "StrokeExhausted",
 ]
@@ -79,6 +81,19 @@ class CameraResumed(Event):
 @dataclass(frozen=True)
 class FitRefused(Event):
     """A new model was unstable or not finite, so the old one stays."""
+
+
+@dataclass(frozen=True)
+class FellBack(Event):
+    """The loop was amplifying, so a gentle integrator has taken over while the cause is sought."""
+
+
+@dataclass(frozen=True)
+class Recovered(Event):
+    """`adaptive` is back, allowing for how the actuators differ from their calibration."""
+
+    extra_latency_frames: float
+    gain: float
 
 
 @dataclass(frozen=True)

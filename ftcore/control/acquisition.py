@@ -2,11 +2,10 @@
 
 from ftcore.compiled import kernel
 from ftcore.control.actuators import can_absorb
-from ftcore.control.algebra import wrap
 from ftcore.control.core import Core, shift_estimate, unlink
-from ftcore.control.geometry import across
+from ftcore.control.innovation import phase_error
 from ftcore.control.links import review_link, set_link
-from ftcore.control.scan import clear_scan, is_surely_elsewhere, scan_baseline
+from ftcore.control.scan import clear_scan, is_central_lobe, is_surely_a_side_lobe, is_surely_elsewhere, scan_baseline
 from ftcore.control.search import advance_sweep, begin_move, plan_move, plan_sweep, turn_sweep
 
 _DELAY_LINE_PATIENCE_FRAMES = 2000
@@ -25,8 +24,8 @@ def review_links(core: Core, blind: bool) -> None:
         elif not review_link(links, baseline, core.sensor.frame_snr[baseline], blind):
             unlink(core, baseline)
         elif links.usable[baseline] and core.frame % geometry.baselines == baseline:
-            scan_baseline(core.scan, core.sensor, baseline)  # One a frame, against side lobes.
-            if is_surely_elsewhere(core.scan):
+            scan_baseline(core.scan, core.sensor, core.geometry, baseline)  # One a frame, against side lobes.
+            if is_surely_a_side_lobe(core.scan):
                 unlink(core, baseline)
 
 
@@ -39,9 +38,9 @@ def _within_a_group(core: Core, baseline: int) -> bool:
 @kernel
 def _look_for_fringes(core: Core, baseline: int) -> None:
     scan = core.scan
-    scan_baseline(scan, core.sensor, baseline)
+    scan_baseline(scan, core.sensor, core.geometry, baseline)
     joins_groups = not _within_a_group(core, baseline)
-    if scan.found and scan.is_central:
+    if is_central_lobe(scan):
         if joins_groups:
             _align_phase(core, baseline)
         set_link(core.links, core.geometry, baseline, scan.peak_power)
@@ -54,12 +53,7 @@ def _look_for_fringes(core: Core, baseline: int) -> None:
 def _align_phase(core: Core, baseline: int) -> None:
     """Start the estimate at the measured phase, so that the offset is not taken for motion."""
     geometry, group = core.geometry, core.links.group
-    offset_um = wrap(
-        core.sensor.phase_um[baseline]
-        - core.phase_closures.offset_um[baseline]
-        - across(geometry, core.expected_um, baseline),
-        geometry.wavelength_um,
-    )
+    offset_um = phase_error(core, baseline)
     for telescope in range(geometry.telescopes):
         moves = group[telescope] == group[geometry.first[baseline]]
         core.shift_um[telescope] = offset_um if moves else 0.0

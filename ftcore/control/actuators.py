@@ -7,8 +7,7 @@ import numpy as np
 from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Struct, kernel
 from ftcore.control.algebra import clamp, mean
-from ftcore.control.model import mean_delay_frames
-from ftcore.control.response import Response, age
+from ftcore.control.response import Response, age, mean_delay_frames
 from ftcore.control.settings import ControlSettings
 
 _SEARCH_SHARE_OF_STROKE = 0.95  # The rest is left for tracking.

@@ -33,6 +33,13 @@ def fill_rows(matrix: Floats2, value: float) -> None:
 
 
 @kernel
+def copy_rows(source: Floats2, destination: Floats2) -> None:
+    for row in range(source.shape[0]):
+        for column in range(source.shape[1]):
+            destination[row, column] = source[row, column]
+
+
+@kernel
 def mean(values: Floats1) -> float:
     total = 0.0
     for index in range(len(values)):

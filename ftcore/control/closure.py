@@ -9,30 +9,37 @@ from itertools import combinations
 
 import numpy as np
 
+from ftcore.calibration import Calibration
 from ftcore.compiled import Bools1, Floats1, Floats2, Ints2, Struct, kernel
 from ftcore.control.algebra import fill
 from ftcore.control.geometry import Geometry
 from ftcore.control.sensor import phasor
-from ftcore.control.window import Window, clear, push
+from ftcore.control.settings import ControlSettings
+from ftcore.control.window import Window, blend, clear, push
 
 # Another telescope must promise this much less variance before the reference moves to it.
 _SWITCH_RATIO = 0.25
+# A source's closure changes over minutes, and its noise goes straight into the residual.
+_ADAPTIVE_MEMORY_S = 4.0
 
 
 class Closures(Struct):
     """The averaged triple products of one kind of phasor: the phase's, or the group delay's."""
 
+    memory_frames: float  # zero for the paper's window
     window: Window  # a row for each triangle
     closing_triangle: Ints2  # (references, baselines), or −1 on the reference's own baselines
     offset_um: Floats1  # (baselines,) Φ_CP or Ψ_CP
 
-    def __init__(self, telescopes: int, frames: int) -> None:
+    def __init__(self, calibration: Calibration, settings: ControlSettings) -> None:
+        telescopes, adaptive = calibration.telescopes, settings.law == "adaptive"
         pairs = list(combinations(range(telescopes), 2))
         triples = {
             frozenset(triple): row for row, triple in enumerate(combinations(range(telescopes), 3))
         }
         super().__init__(
-            window=Window(len(triples), frames, 2),
+            memory_frames=_ADAPTIVE_MEMORY_S / calibration.frame_period if adaptive else 0.0,
+            window=Window(len(triples), 1 if adaptive else settings.closure_frames, 2),
             closing_triangle=[
                 [triples.get(frozenset((reference, *pair)), -1) for pair in pairs]
                 for reference in range(telescopes)
@@ -59,7 +66,10 @@ def add_closures(closures: Closures, geometry: Geometry, phasors: Floats2, good:
             product = phasor(phasors, jk) * phasor(phasors, kl) * phasor(phasors, jl).conjugate()
             closures.window.sample[0] = product.real
             closures.window.sample[1] = product.imag
-            push(closures.window, triangle)
+            if closures.memory_frames:
+                blend(closures.window, triangle, closures.memory_frames)
+            else:
+                push(closures.window, triangle)
 
 
 @kernel

@@ -1,7 +1,6 @@
 """The control law on its own: no threads, no hardware."""
 
 import functools
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,13 +10,18 @@ from ftcore.checks import finite_array, flag, real_array
 from ftcore.compiled import Floats2
 from ftcore.compiled.jit import quick_entry
 from ftcore.control.core import Core
+from ftcore.control.fitting.fitter import Fitter
+from ftcore.control.fitting.refusal import FitRefusedError
+from ftcore.control.safety import adopt_model
 from ftcore.control.settings import MAX_CURVATURE_RAD, ControlSettings
 from ftcore.control.step import MISSED, SEEN, prepare, respond
 from ftcore.errors import InputError
 from ftcore.state import STATES, State
 
-if TYPE_CHECKING:
-    from ftcore.control.fit import Fitter
+
+@quick_entry
+def _adopt(core: Core) -> None:
+    adopt_model(core)
 
 
 @quick_entry
@@ -71,21 +75,18 @@ class Controller:
 
     def refit(self) -> bool:
         """Fit the model to recent frames and adopt it. Return False if the old one stays."""
-        from ftcore.control.fit import FitRefusedError
-
         if self.settings.law == "integrator":
             return False
         try:
-            model = self._fitter.fit(self._core.history.ring.latest(self.settings.fit_frames))
+            fit = self._fitter.fit(self._core.history.ring.latest(self.settings.fit_frames))
         except FitRefusedError:
             return False
-        self._core.model.words[:] = model.words
+        self._core.offered_model.words[:] = fit.model.words
+        _adopt(self._core)
         return True
 
     @functools.cached_property
-    def _fitter(self) -> "Fitter":
-        from ftcore.control.fit import Fitter  # statsmodels takes a second to import.
-
+    def _fitter(self) -> Fitter:
         return Fitter(self.calibration, self.settings)
 
     @property

@@ -13,7 +13,10 @@ from ftcore.control.history import History
 from ftcore.control.integrator import Integrator, shift_integrator
 from ftcore.control.kalman import Kalman, shift_disturbance
 from ftcore.control.links import Links, set_link
-from ftcore.control.model import Model, lag_count, prior_model
+from ftcore.control.model import Model
+from ftcore.control.fitting.design import build_model, model_order
+from ftcore.control.response import Response
+from ftcore.control.watchdog import Watchdog
 from ftcore.control.orders import Orders, Setpoint
 from ftcore.control.report import Report
 from ftcore.control.scan import Scan, clear_scan
@@ -29,12 +32,16 @@ class Core(Struct):
     acquisition: int
     has_locked: bool  # since the loop was closed
     saturated_frames: int
+    shifted_frame: int  # when a linked baseline was last moved on purpose
+    frame_period_s: float
     uses_kalman: bool
+    adaptive: bool
     corrects_jumps: bool
     reference: int  # the telescope whose baselines carry no closure
 
     orders: Orders
     model: Model
+    offered_model: Model
     report: Report
     history: History
 
@@ -49,6 +56,8 @@ class Core(Struct):
     search: Search
     kalman: Kalman
     integrator: Integrator
+    watchdog: Watchdog
+    offsets: Response  # the part of each recent command that was not to cancel the disturbance
     setpoint: Setpoint
     actuators: Actuators
     delay_lines: DelayLines
@@ -57,6 +66,8 @@ class Core(Struct):
     target_um: Floats1  # (telescopes,) where the setpoint puts the paths in this frame
     expected_um: Floats1  # (telescopes,) l̂ + x
     shift_um: Floats1  # (telescopes,) scratch
+    offset_um: Floats1  # (telescopes,) scratch
+    residual_um: Floats1  # (baselines,) scratch
     innovation_um: Floats1  # (baselines,) zero where not usable
     weights: Floats1  # (baselines,) W⁻¹; zero where not usable
 
@@ -66,22 +77,27 @@ class Core(Struct):
         telescopes, baselines = calibration.telescopes, len(calibration.baselines)
         super().__init__(
             uses_kalman=settings.law != "integrator",
+            adaptive=settings.law == "adaptive",
+            frame_period_s=calibration.frame_period,
             corrects_jumps=settings.white_light,
             orders=Orders(telescopes, settings),
-            model=prior_model(calibration, settings),
+            model=build_model(calibration, settings),
+            offered_model=build_model(calibration, settings),
             report=Report(telescopes, baselines),
-            history=History(baselines, settings.fit_frames),
+            history=History(telescopes, baselines, settings.fit_frames),
             geometry=Geometry(telescopes, calibration.central_wavelength),
             sensor=Sensor(calibration, settings),
-            phase_closures=Closures(telescopes, settings.closure_frames),
-            group_closures=Closures(telescopes, settings.closure_frames),
+            phase_closures=Closures(calibration, settings),
+            group_closures=Closures(calibration, settings),
             group_delay=GroupDelay(calibration, settings),
             white_light=WhiteLight(calibration),
             links=Links(telescopes, baselines),
             scan=Scan(calibration),
             search=Search(calibration, settings),
-            kalman=Kalman(telescopes, lag_count(settings)),
-            integrator=Integrator(calibration, settings.integrator_gain),
+            kalman=Kalman(telescopes, model_order(settings, telescopes) + 1),
+            integrator=Integrator(calibration, settings),
+            watchdog=Watchdog(calibration),
+            offsets=Response(calibration),
             setpoint=Setpoint(calibration, settings),
             actuators=Actuators(calibration, settings),
             delay_lines=DelayLines(calibration, settings, delay_line_range_um),
@@ -89,6 +105,8 @@ class Core(Struct):
             target_um=np.zeros(telescopes),
             expected_um=np.zeros(telescopes),
             shift_um=np.zeros(telescopes),
+            offset_um=np.zeros(telescopes),
+            residual_um=np.zeros(baselines),
             innovation_um=np.zeros(baselines),
             weights=np.zeros(baselines),
         )
@@ -109,6 +127,7 @@ def shift_estimate(core: Core, shift_um: Floats1) -> None:
         change_um = across(core.geometry, shift_um, baseline)
         if change_um != 0 and core.links.linked[baseline]:
             core.history.open_loop_um[baseline] += change_um
+            core.shifted_frame = core.frame
             # Older frames would pull the average back, and undo a correction.
             clear_group_delay(core.group_delay, baseline)
             clear_scan(core.scan, baseline)

@@ -1,18 +1,30 @@
-"""The record that the model is fitted to: each frame's step in the pseudo-open-loop path."""
+"""The record that the model is fitted to: the pseudo-open-loop path, frame by frame."""
 
 import math
 
 import numpy as np
 
-from ftcore.compiled import Floats1, Struct, kernel
+from ftcore.compiled import Floats1, Ints1, Struct, kernel
 from ftcore.compiled.ring import Ring, commit, stage
+from ftcore.control.kalman import Kalman
 
+SMOOTHING_FRAMES = 8
 _SPARE_ROWS = 256  # Written while the fitter copies the rest.
 
 
 class HistoryRow(Struct):
-    step_um: Floats1  # (baselines,) NaN unless linked in this frame and the one before
-    weight: Floats1  # 1/µm² of this frame's phase; zero where the prediction stood in for it
+    """Paths of the modes leave out the shifts made by searches and corrections."""
+
+    frame: int
+    episode: int  # the watchdog's
+    fallen_back: bool
+    step_um: Floats1  # (baselines,) of Φ − M·x; NaN unless linked now and in the frame before
+    innovation_um: Floats1  # (baselines,)
+    weight: Floats1  # (baselines,) 1/µm²; zero where the prediction stood in for the phase
+    predicted_um: Floats1  # (modes,) before this frame's measurement
+    smoothed_um: Floats1  # (modes,) of SMOOTHING_FRAMES ago, knowing the frames since
+    group: Ints1  # (telescopes,) labels, alike for those that are linked together
+    command_um: Floats1  # (telescopes,)
 
 
 class History(Struct):
@@ -20,18 +32,37 @@ class History(Struct):
     row: HistoryRow
     ring: Ring
 
-    def __init__(self, baselines: int, frames: int) -> None:
-        row = HistoryRow(step_um=np.zeros(baselines), weight=np.zeros(baselines))
+    def __init__(self, telescopes: int, baselines: int, frames: int) -> None:
+        row = HistoryRow(
+            step_um=np.zeros(baselines),
+            innovation_um=np.zeros(baselines),
+            weight=np.zeros(baselines),
+            predicted_um=np.zeros(telescopes - 1),
+            smoothed_um=np.zeros(telescopes - 1),
+            group=np.zeros(telescopes),
+            command_um=np.zeros(telescopes),
+        )
         super().__init__(
             open_loop_um=np.full(baselines, np.nan), row=row, ring=Ring(frames + _SPARE_ROWS, row)
         )
 
 
 @kernel
-def note_open_loop(history: History, baseline: int, path_um: float, weight: float) -> None:
+def note_baseline(
+    history: History, baseline: int, path_um: float, innovation_um: float, weight: float
+) -> None:
     history.row.step_um[baseline] = path_um - history.open_loop_um[baseline]
+    history.row.innovation_um[baseline] = innovation_um
     history.row.weight[baseline] = weight
     history.open_loop_um[baseline] = path_um
+
+
+@kernel
+def note_filter(history: History, kalman: Kalman) -> None:
+    old = min(SMOOTHING_FRAMES * kalman.modes, kalman.states - kalman.modes)
+    for mode in range(kalman.modes):
+        history.row.predicted_um[mode] = kalman.unshifted_prior[mode]
+        history.row.smoothed_um[mode] = kalman.estimate[0, old + mode] - kalman.shifted[mode]
 
 
 @kernel

@@ -6,9 +6,11 @@ from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Struct, kernel
 from ftcore.control.algebra import fill, fill_rows, mean
 from ftcore.control.geometry import Geometry, fit_telescopes
-from ftcore.control.response import Response, age
+from ftcore.control.response import SPARE_TAPS, Response, age
+from ftcore.control.settings import ControlSettings
 
 _SHARE_OF_LIMIT = 0.4
+_FALLBACK_SHARE_OF_LIMIT = 0.7
 
 
 class Integrator(Struct):
@@ -18,20 +20,24 @@ class Integrator(Struct):
     # Shifts that the actuators are still carrying out, which must not be taken for errors.
     outstanding: Response
 
-    def __init__(self, calibration: Calibration, gain: float | None) -> None:
+    def __init__(self, calibration: Calibration, settings: ControlSettings) -> None:
+        # As `adaptive`'s fallback, it must stand any latency that might have caused the fall.
+        gain = _FALLBACK_SHARE_OF_LIMIT * stability_limit(calibration, SPARE_TAPS)
+        if settings.law == "integrator":
+            gain = settings.integrator_gain or _SHARE_OF_LIMIT * stability_limit(calibration)
         super().__init__(
-            gain=gain or _SHARE_OF_LIMIT * stability_limit(calibration),
+            gain=gain,
             command_um=np.zeros(calibration.telescopes),
             error_um=np.zeros(calibration.telescopes),
             outstanding=Response(calibration),
         )
 
 
-def stability_limit(calibration: Calibration) -> float:
+def stability_limit(calibration: Calibration, latency_frames: int = 0) -> float:
     """The largest gain, to 0.01, at which an integrator is stable with every actuator."""
     for gain in np.arange(0.01, 2.0, 0.01):
         for taps in calibration.actuator_response:
-            loop = np.concatenate([[1.0], gain * taps / taps.sum()])
+            loop = np.concatenate([[1.0], np.zeros(latency_frames), gain * taps / taps.sum()])
             loop[1] -= 1
             if np.abs(np.roots(loop)).max(initial=0) >= 1:
                 return float(gain - 0.01)

@@ -32,6 +32,8 @@ class Kalman(Struct):
     to_baselines: Floats2  # (baselines, modes) the part of H_φ that is not zero
     estimate: Floats2  # (1, states, padded) L
     covariance: Floats2  # (states, states, padded) P
+    shifted: Floats1  # (modes,) all shifts so far
+    unshifted_prior: Floats1  # (modes,) the newest lag of L̂, without them
 
     information: Floats2  # (modes, modes) HᵀW⁻¹H, then its factor R
     innovation: Floats1  # (modes,)
@@ -52,6 +54,8 @@ class Kalman(Struct):
             to_baselines=baseline_matrix(telescopes) @ mode_matrix(telescopes),
             estimate=wide[:1],
             covariance=np.zeros((states, padded(states))),
+            shifted=np.zeros(modes),
+            unshifted_prior=np.zeros(modes),
             information=square,
             innovation=np.zeros(modes),
             spread=square,
@@ -66,6 +70,7 @@ class Kalman(Struct):
 def reset_kalman(kalman: Kalman) -> None:
     fill_rows(kalman.estimate, 0.0)
     fill_rows(kalman.covariance, 0.0)
+    fill(kalman.shifted, 0.0)
 
 
 @kernel
@@ -84,14 +89,17 @@ def shift_disturbance(kalman: Kalman, shift_um: Floats1) -> None:
         shift = 0.0
         for telescope in range(len(shift_um)):
             shift += kalman.to_telescopes[telescope, mode] * shift_um[telescope]
+        kalman.shifted[mode] += shift
         for state in range(mode, kalman.states, kalman.modes):
             kalman.estimate[0, state] += shift
 
 
 @kernel
-def update_estimate(kalman: Kalman, innovation_um: Floats1, weights: Floats1) -> None:
+def update_estimate(kalman: Kalman, innovation_um: Floats1, weights: Floats1, noise_share: float) -> None:
     """L ← L̂ + K·innovation (eq. Kgain and update), given W⁻¹ for each baseline."""
-    _gather_information(kalman, innovation_um, weights)
+    for mode in range(kalman.modes):
+        kalman.unshifted_prior[mode] = kalman.estimate[0, mode] - kalman.shifted[mode]
+    _gather_information(kalman, innovation_um, weights, 1 / noise_share)
     factorise(kalman.information)
     _factorise_spread(kalman)
     solve_lower(kalman.information, kalman.innovation)
@@ -103,13 +111,13 @@ def update_estimate(kalman: Kalman, innovation_um: Floats1, weights: Floats1) ->
 
 
 @kernel
-def _gather_information(kalman: Kalman, innovation_um: Floats1, weights: Floats1) -> None:
+def _gather_information(kalman: Kalman, innovation_um: Floats1, weights: Floats1, scale: float) -> None:
     """Reduce the baselines to the modes, so that nothing of size baselines² is inverted."""
     fill_rows(kalman.information, 0.0)
     fill(kalman.innovation, 0.0)
     seen = kalman.to_baselines
     for baseline in range(len(weights)):
-        weight = max(weights[baseline], _BLIND_WEIGHT)
+        weight = max(scale * weights[baseline], _BLIND_WEIGHT)
         for row in range(kalman.modes):
             kalman.innovation[row] += weight * seen[baseline, row] * innovation_um[baseline]
             for column in range(row + 1):

@@ -27,7 +27,10 @@ class Links(Struct):
     doubt: Floats1
     unusable_frames: Ints1  # in a row
     agreement: Floats1  # smoothed cosine between measured and expected phase
-    group_count: int
+    # For rejecting outliers
+    surprise_um2: Floats1  # smoothed square of the innovation
+    recent_power: Floats1
+    was_wild: Bools1
     group: Ints1  # (telescopes,) by linked baselines
     locked_group: Ints1  # (telescopes,) by centred baselines
 
@@ -41,7 +44,9 @@ class Links(Struct):
             doubt=blank,
             unusable_frames=blank,
             agreement=blank,
-            group_count=telescopes,
+            surprise_um2=blank,
+            recent_power=blank,
+            was_wild=blank,
             group=np.arange(telescopes),
             locked_group=np.arange(telescopes),
         )
@@ -56,7 +61,9 @@ def set_link(links: Links, geometry: Geometry, baseline: int, power: float) -> N
     links.doubt[baseline] = 0.0
     links.unusable_frames[baseline] = 0
     links.agreement[baseline] = 1.0
-    links.group_count = label_groups(geometry, links.linked, links.group)
+    links.surprise_um2[baseline] = (geometry.wavelength_um / 10) ** 2
+    links.was_wild[baseline] = True
+    label_groups(geometry, links.linked, links.group)
 
 
 @kernel
@@ -70,7 +77,8 @@ def review_link(links: Links, baseline: int, frame_snr: float, blind: bool) -> b
         amplitude = min(max(0.7 * math.sqrt(max(links.power[baseline], 0.0)), 1.2), 6.0)
         evidence = amplitude**2 / 2 - _log_bessel_i0(amplitude * frame_snr)
         links.doubt[baseline] = min(max(links.doubt[baseline] + evidence, 0.0), 2 * _DOUBT_TO_DROP)
-        power = frame_snr**2 - NOISE_POWER
+        # Capped, so that a cosmic ray is not remembered as a bright star.
+        power = min(frame_snr**2 - NOISE_POWER, 8 * links.power[baseline] + 50)
         links.power[baseline] += (power - links.power[baseline]) / _MEMORY_FRAMES
     links.usable[baseline] = not blind and links.doubt[baseline] < _DOUBT_TO_DROP
     links.unusable_frames[baseline] += 1
@@ -83,9 +91,9 @@ def review_link(links: Links, baseline: int, frame_snr: float, blind: bool) -> b
 
 
 @kernel
-def note_innovation(links: Links, baseline: int, fringes: float) -> None:
+def note_innovation(links: Links, baseline: int, error_rad: float) -> None:
     """Fringes that are bright but never where we expect them are not being tracked."""
-    cosine = math.cos(math.tau * fringes)
+    cosine = math.cos(error_rad)
     links.agreement[baseline] += (cosine - links.agreement[baseline]) / _MEMORY_FRAMES
 
 

@@ -12,6 +12,7 @@ class Report(Struct):
     mobility: bool
     hold: bool
     saturated: bool
+    fallen_back: bool
     reference: int
     model_serial: int
     orders_serial: int

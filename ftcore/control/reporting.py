@@ -6,6 +6,7 @@ from ftcore.compiled import kernel
 from ftcore.control.algebra import wrap
 from ftcore.control.core import Core
 from ftcore.control.geometry import across, label_groups
+from ftcore.control.innovation import phase_error
 from ftcore.control.links import LOST_AFTER_FRAMES
 from ftcore.state import HOLDING, IDLE, SEARCHING, TRACKING
 
@@ -19,6 +20,7 @@ def write_report(core: Core, valid: bool) -> None:
     report.hold = core.orders.hold
     core.saturated_frames = core.saturated_frames + 1 if core.actuators.saturated else 0
     report.saturated = core.actuators.saturated
+    report.fallen_back = core.watchdog.fallen_back
     report.state = _judge_state(core)
     report.reference = core.reference
     report.model_serial = core.model.serial
@@ -80,4 +82,7 @@ def _report_baseline(core: Core, baseline: int, valid: bool) -> None:
     report.predicted_um[baseline] = across(geometry, core.expected_um, baseline)
     report.group_delay_um[baseline] = group_delay_um if delay.ready[baseline] else math.nan
     report.dispersion_um[baseline] = core.white_light.dispersion_um[baseline]
-    report.open_loop_um[baseline] = core.history.open_loop_um[baseline] if usable else math.nan
+    open_loop_um = report.predicted_um[baseline] - across(geometry, core.actuator_um, baseline)
+    report.open_loop_um[baseline] = (
+        open_loop_um + phase_error(core, baseline) if usable else math.nan
+    )

@@ -6,6 +6,21 @@ from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Floats2, Struct, kernel
 
 
+SPARE_TAPS = 3  # Room for latency that the calibration does not know of.
+
+
+def unit_taps(calibration: Calibration) -> Floats2:
+    """(telescopes, taps), each row adding up to 1."""
+    taps = calibration.actuator_response
+    return np.pad(taps / taps.sum(axis=1, keepdims=True), ((0, 0), (0, SPARE_TAPS)))
+
+
+def mean_delay_frames(calibration: Calibration) -> float:
+    """Frames from a command to the middle of the actuators' response."""
+    taps = unit_taps(calibration)
+    return float(np.mean(taps @ np.arange(1, taps.shape[1] + 1)))
+
+
 class Response(Struct):
     """Commands are in µm: the path that each would give if it were held."""
 
@@ -13,17 +28,23 @@ class Response(Struct):
     recent_um: Floats2  # (telescopes, taps) the paper's U, newest first
 
     def __init__(self, calibration: Calibration) -> None:
-        taps = calibration.actuator_response
-        super().__init__(taps=taps / taps.sum(axis=1, keepdims=True), recent_um=np.zeros_like(taps))
+        taps = unit_taps(calibration)
+        super().__init__(taps=taps, recent_um=np.zeros_like(taps))
+
+
+@kernel
+def through(taps: Floats2, response: Response, telescope: int) -> float:
+    """The path in the frame that follows the newest command."""
+    path = 0.0
+    for tap in range(taps.shape[1]):
+        path += taps[telescope, tap] * response.recent_um[telescope, tap]
+    return path
 
 
 @kernel
 def delivered(response: Response, telescope: int) -> float:
-    """The path in the frame that follows the newest command."""
-    path = 0.0
-    for tap in range(response.taps.shape[1]):
-        path += response.taps[telescope, tap] * response.recent_um[telescope, tap]
-    return path
+    """The same, through the calibrated taps."""
+    return through(response.taps, response, telescope)
 
 
 @kernel

@@ -12,8 +12,10 @@ from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Floats2, Struct, kernel
 from ftcore.compiled.lanes import LANES, add_product, load_lanes, padded, store_lanes, zero_lanes
 from ftcore.control.algebra import fill
+from ftcore.control.geometry import Geometry
 from ftcore.control.links import NOISE_POWER
 from ftcore.control.sensor import Sensor
+from ftcore.control.spectrum import evenness
 
 _KEEP = 1 - 1 / 64  # Of the power, from one sample to the next.
 _STEPS_PER_LOBE = 4
@@ -22,6 +24,10 @@ _LOG_FALSE_ALARM = 18.0
 _MIN_CONCENTRATION = 0.4  # Of the power that channels in perfect step would give.
 _ALIAS_HANDICAP = 0.03  # Evenly spaced channels repeat exactly; take the nearest repeat.
 _EVIDENCE_TO_MOVE = 170.0  # S/N² summed over samples
+# Far down the envelope, a few lobes pass for the central one at a small visibility. Their channels
+# are uneven, so fringes this faint must have nearly all the power that their spectrum allows.
+_SUSPECT_VISIBILITY = 0.15
+_SUSPECT_CONCENTRATION = 0.82
 
 
 class Scan(Struct):
@@ -32,6 +38,7 @@ class Scan(Struct):
     sine: Floats2
     power: Floats2  # (baselines, delays, padded) S/N², in a sum that forgets
     incoherent_power: Floats1  # (baselines,) the same, averaged over all delays
+    full_power: Floats1  # (baselines,) what a visibility of 1 would give
     weight: Floats1  # (baselines,) the sum of the samples' weights
     squared_weight: Floats1
 
@@ -42,6 +49,8 @@ class Scan(Struct):
     peak_power: float
     central_power: float
     evidence: float
+    is_suspect: bool
+    concentration: float
 
     def __init__(self, calibration: Calibration) -> None:
         wavenumbers = 1 / calibration.wavelengths
@@ -62,6 +71,7 @@ class Scan(Struct):
             sine=np.sin(angles),
             power=np.zeros((len(blank), len(delays))),
             incoherent_power=blank,
+            full_power=blank,
             weight=blank,
             squared_weight=blank,
         )
@@ -70,11 +80,12 @@ class Scan(Struct):
 @kernel
 def clear_scan(scan: Scan, baseline: int) -> None:
     fill(scan.power[baseline], 0.0)
-    scan.incoherent_power[baseline] = scan.weight[baseline] = scan.squared_weight[baseline] = 0.0
+    scan.incoherent_power[baseline] = scan.full_power[baseline] = 0.0
+    scan.weight[baseline] = scan.squared_weight[baseline] = 0.0
 
 
 @kernel
-def scan_baseline(scan: Scan, sensor: Sensor, baseline: int) -> None:
+def scan_baseline(scan: Scan, sensor: Sensor, geometry: Geometry, baseline: int) -> None:
     """Add this frame to one baseline's scan, and find its peak."""
     _accumulate(scan, sensor.coherent[baseline], 1 / sensor.band_variance[baseline], baseline)
     _find_peak(scan, scan.power[baseline], 1 / scan.weight[baseline])
@@ -87,6 +98,26 @@ def scan_baseline(scan: Scan, sensor: Sensor, baseline: int) -> None:
         scan.incoherent_power[baseline] / scan.weight[baseline] - NOISE_POWER
     )
     scan.found = scan.peak_power > max(threshold, _MIN_CONCENTRATION * in_step)
+    scan.concentration = scan.peak_power / max(in_step * evenness(sensor.spectrum), 1e-9)
+    fluxes = sensor.flux[geometry.first[baseline]] * sensor.flux[geometry.second[baseline]]
+    full_power = _KEEP * scan.full_power[baseline] + fluxes / sensor.band_variance[baseline]
+    scan.full_power[baseline] = full_power
+    scan.is_suspect = scan.peak_power * scan.weight[baseline] < _SUSPECT_VISIBILITY**2 * full_power
+
+
+@kernel
+def is_central_lobe(scan: Scan) -> bool:
+    """Whether the last scan shows fringes to link to."""
+    proven = scan.evidence > _EVIDENCE_TO_MOVE and scan.concentration > _SUSPECT_CONCENTRATION
+    return scan.found and scan.is_central and (proven or not scan.is_suspect)
+
+
+@kernel
+def is_surely_a_side_lobe(scan: Scan) -> bool:
+    """Whether the last scan shows that a link was a mistake."""
+    margin = 1.5 / math.sqrt(max(scan.evidence, 1.0))
+    uneven = scan.is_suspect and scan.concentration < _SUSPECT_CONCENTRATION - margin
+    return (uneven and scan.evidence > _EVIDENCE_TO_MOVE) or is_surely_elsewhere(scan)
 
 
 @kernel

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Floats2, Floats3, Ints2, Struct, kernel
 from ftcore.compiled.lanes import LANES, add_product, load_lanes, padded, store_lanes, zero_lanes
-from ftcore.control.algebra import fill
+from ftcore.control.algebra import fill, mean
 from ftcore.control.geometry import Geometry
 from ftcore.control.settings import ControlSettings
+from ftcore.control.spectrum import Spectrum, update_spectrum
 from ftcore.control.window import Window, push
 
 _MAX_ELECTRONS = 1e15  # Beyond any detector, and far from overflowing a triple product.
@@ -63,6 +64,7 @@ class Sensor(Struct):
     snr_window: Window
     flux: Floats1  # (telescopes,) in the units of the v2pm
     flux_snr: Floats1
+    spectrum: Spectrum
 
     def __init__(self, calibration: Calibration, settings: ControlSettings) -> None:
         telescopes, baselines = calibration.telescopes, len(calibration.baselines)
@@ -91,6 +93,7 @@ class Sensor(Struct):
             snr_window=Window(1, settings.snr_frames, baselines),
             flux=np.zeros(telescopes),
             flux_snr=np.zeros(telescopes),
+            spectrum=Spectrum(channels, weighs_channels=settings.law == "adaptive"),
         )
 
 
@@ -155,6 +158,8 @@ def sense(sensor: Sensor, geometry: Geometry, pixels: Floats2) -> None:
     apply_map(sensor.p2vm, pixels)  # eq. P2VM
     apply_map(sensor.noise_map, sensor.pixel_variance)
     _measure_fluxes(sensor, geometry)
+    if mean(sensor.flux_snr) > 1:
+        _measure_spectrum(sensor, geometry)
     for baseline in range(geometry.baselines):
         _measure_baseline(sensor, geometry, baseline)
     push(sensor.snr_window, 0)
@@ -176,6 +181,16 @@ def _measure_fluxes(sensor: Sensor, geometry: Geometry) -> None:
 
 
 @kernel
+def _measure_spectrum(sensor: Sensor, geometry: Geometry) -> None:
+    first_flux, baselines = 2 * geometry.baselines, geometry.baselines
+    for channel in range(sensor.channels):
+        fluxes = sensor.p2vm.result[channel, first_flux : first_flux + geometry.telescopes]
+        sensor.spectrum.frame_flux[channel] = mean(fluxes)
+        sensor.spectrum.frame_variance[channel] = mean(sensor.noise_map.result[channel, :baselines])
+    update_spectrum(sensor.spectrum)
+
+
+@kernel
 def _measure_baseline(sensor: Sensor, geometry: Geometry, baseline: int) -> None:
     """The phase delay (eq. pd) and one frame's term of the S/N (eq. snr_interf)."""
     first = sensor.corrector[geometry.first[baseline]]
@@ -184,12 +199,13 @@ def _measure_baseline(sensor: Sensor, geometry: Geometry, baseline: int) -> None
     total = 0j
     variance = 0.0
     for channel in range(sensor.channels):
-        coherent = complex(raw[channel, 2 * baseline], raw[channel, 2 * baseline + 1])
+        weight = sensor.spectrum.weight[channel]
+        coherent = complex(weight * raw[channel, 2 * baseline], weight * raw[channel, 2 * baseline + 1])
         coherent *= phasor(first, channel) * phasor(second, channel).conjugate()
         sensor.coherent[baseline, channel, 0] = coherent.real
         sensor.coherent[baseline, channel, 1] = coherent.imag
         total += coherent
-        variance += sensor.noise_map.result[channel, baseline]
+        variance += weight**2 * sensor.noise_map.result[channel, baseline]
     sensor.band_coherent[baseline, 0] = total.real
     sensor.band_coherent[baseline, 1] = total.imag
     sensor.band_variance[baseline] = variance

@@ -15,7 +15,7 @@ MAX_FRAMES_PER_SAMPLE = 1_000_000
 class ControlSettings(Section):
     """The `control` section. The defaults need no tuning from S/N 2 to S/N 1000."""
 
-    law: Literal["gravity", "integrator"] = Field("gravity", description="The control law.")
+    law: Literal["adaptive", "gravity", "integrator"] = Field("adaptive", description="The control law.")
     integrator_gain: float | None = Field(
         None,
         gt=0,
@@ -23,12 +23,12 @@ class ControlSettings(Section):
         description="The integrator's gain. By default, 40 % of its stability limit.",
     )
 
-    snr_frames: int = Field(3, ge=1, le=1000, description="Frames averaged for the S/N.")
+    snr_frames: int = Field(3, ge=1, le=1000, description="Frames averaged for the paper's S/N.")
     group_delay_frames: int = Field(
-        150, ge=1, le=5000, description="Frames averaged for the group delay."
+        150, ge=1, le=5000, description="Frames averaged for the group delay, except by `adaptive`."
     )
     closure_frames: int = Field(
-        350, ge=1, le=5000, description="Frames averaged for the phase and group closures."
+        350, ge=1, le=5000, description="Frames averaged for the closures, except by `adaptive`."
     )
     white_light: bool = Field(
         True, description="Correct fringe jumps. When off, only acquisition centres the fringes."
@@ -40,8 +40,11 @@ class ControlSettings(Section):
         le=32,
         description="How far ahead `gravity` predicts. By default, the actuators' mean delay.",
     )
-    model_order: int = Field(
-        22, ge=1, le=64, description="Order of `gravity`'s autoregressive model of path steps."
+    model_order: int | None = Field(
+        None,
+        ge=8,
+        le=64,
+        description="Of the model of path steps. Unset: 22 for `gravity`, up to 47 for `adaptive`.",
     )
     fit_frames: int = Field(
         10_000, ge=1000, le=100_000, description="Frames that each model fit looks back over."

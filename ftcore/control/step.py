@@ -8,33 +8,31 @@ import math
 
 from ftcore.compiled import Floats2, kernel
 from ftcore.control.acquisition import review_links, search_for_fringes
-from ftcore.control.actuators import delay_line_ahead, drive, offload
-from ftcore.control.algebra import clamp, dot_rows, fill, mean, wrap
+from ftcore.control.algebra import fill, mean
 from ftcore.control.centring import track_white_light, update_phase_closures
 from ftcore.control.closure import reset_closures
+from ftcore.control.command import command, repeat_command
 from ftcore.control.core import Core, shift_estimate, unlink
 from ftcore.control.geometry import across
-from ftcore.control.history import close_row, note_open_loop
+from ftcore.control.history import close_row, note_baseline, note_filter
+from ftcore.control.innovation import innovate, reject_outliers
 from ftcore.control.integrator import age_integrator, integrate, reset_integrator
 from ftcore.control.kalman import disturbance, propagate, reset_kalman, update_estimate
-from ftcore.control.links import note_innovation
-from ftcore.control.orders import advance_setpoint
 from ftcore.control.reporting import write_report
-from ftcore.control.response import age, delivered
+from ftcore.control.response import delivered, through
+from ftcore.control.safety import guard
 from ftcore.control.search import reset_search, watch_flux
 from ftcore.control.sensor import is_plausible, sense, set_corrector
 from ftcore.control.white_light import forget_zero
 
 SEEN, INVALID, MISSED = range(3)
-_MAX_SNR = 1e4  # Keeps the ratio of weights within what doubles can factorise.
 
 
 @kernel
 def respond(core: Core, pixels: Floats2, quality: int) -> None:
     """Take (channels, outputs) electrons, and leave the command in `core.actuators.volts`.
 
-    A frame that is invalid or was missed is a prediction-only step. No command went out for a
-    missed frame, so the one before it stands.
+    A frame that is invalid or was missed is a prediction-only step.
     """
     valid = quality == SEEN and is_plausible(pixels)
     _obey(core)
@@ -43,24 +41,23 @@ def respond(core: Core, pixels: Floats2, quality: int) -> None:
         set_corrector(core.sensor, core.orders.curvature_rad, core.target_um)
         sense(core.sensor, core.geometry, pixels)
     if core.closed:
-        _track(core, valid)
+        _track(core, blind=core.orders.hold or not valid)
     if quality == MISSED:
-        age(core.setpoint.response)
-        age(core.actuators.response)
+        repeat_command(core)
     else:
-        _command(core)
+        command(core)
     write_report(core, valid)
 
 
 @kernel
 def prepare(core: Core) -> None:
     """Propagate the state and its covariance to the next frame."""
-    core.frame += 1
     if core.closed:
-        close_row(core.history)
+        _note_history(core)
         age_integrator(core.integrator)
         if core.uses_kalman:
             propagate(core.kalman, core.model)
+    core.frame += 1
 
 
 @kernel
@@ -101,9 +98,8 @@ def _expect(core: Core) -> None:
     """Where the actuators are in this frame (eq. Xpropagation), and so where the paths should be."""
     for telescope in range(core.geometry.telescopes):
         core.target_um[telescope] = delivered(core.setpoint.response, telescope)
-        core.actuator_um[telescope] = (
-            delivered(core.actuators.response, telescope) + core.delay_lines.position_um[telescope]
-        )
+        piezo_um = through(core.model.taps, core.actuators.response, telescope)
+        core.actuator_um[telescope] = piezo_um + core.delay_lines.position_um[telescope]
         if core.uses_kalman:
             expected_um = disturbance(core.kalman, telescope) + core.actuator_um[telescope]
         else:
@@ -113,71 +109,41 @@ def _expect(core: Core) -> None:
 
 
 @kernel
-def _track(core: Core, valid: bool) -> None:
-    blind = core.orders.hold or not valid
+def _track(core: Core, blind: bool) -> None:
     review_links(core, blind)
     if not blind:
         watch_flux(core.search, core.sensor, core.report.locked)
+        if core.adaptive:
+            reject_outliers(core)
         update_phase_closures(core)
-    _innovate(core)
+    innovate(core)
     if core.uses_kalman:
-        update_estimate(core.kalman, core.innovation_um, core.weights)
+        update_estimate(core.kalman, core.innovation_um, core.weights, core.model.noise_share)
     else:
         integrate(core.integrator, core.geometry, core.innovation_um, core.weights)
+    if core.adaptive:
+        guard(core)
     if not blind:
         track_white_light(core)
         search_for_fringes(core)
 
 
 @kernel
-def _innovate(core: Core) -> None:
-    """wrap(Φ − Φ_CP − Φ̂) (eq. update) and its weight 1/σ² (eq. sigma) for each baseline."""
-    geometry, links = core.geometry, core.links
+def _note_history(core: Core) -> None:
+    geometry, history = core.geometry, core.history
     for baseline in range(geometry.baselines):
-        expected_um = across(geometry, core.expected_um, baseline)
-        innovation_um = weight = 0.0
-        if links.usable[baseline]:
-            phase_um = core.sensor.phase_um[baseline] - core.phase_closures.offset_um[baseline]
-            innovation_um = wrap(phase_um - expected_um, geometry.wavelength_um)
-            snr = min(core.sensor.snr[baseline], _MAX_SNR)
-            weight = (math.tau * snr / geometry.wavelength_um) ** 2
-            note_innovation(links, baseline, innovation_um / geometry.wavelength_um)
-        core.innovation_um[baseline] = innovation_um
-        core.weights[baseline] = weight
-        open_loop_um = expected_um + innovation_um - across(geometry, core.actuator_um, baseline)
-        note_open_loop(
-            core.history, baseline, open_loop_um if links.linked[baseline] else math.nan, weight
-        )
-
-
-@kernel
-def _command(core: Core) -> None:
-    """Cancel the predicted disturbance and add the setpoint (eq. command), or park."""
-    actuators, lines = core.actuators, core.delay_lines
-    advance_setpoint(core.setpoint, core.orders, core.frame)
-    if not core.closed:
-        fill(actuators.wanted_um, 0.0)
-        drive(actuators)
-        return
-    for telescope in range(core.geometry.telescopes):
-        if core.uses_kalman:
-            cancel_um = dot_rows(core.model.command_gain, telescope, core.kalman.estimate, 0)
-        else:
-            cancel_um = core.integrator.command_um[telescope]
-        offset_um = core.setpoint.commanded_um[telescope] - delay_line_ahead(lines, telescope)
-        actuators.wanted_um[telescope] = cancel_um + offset_um
-    drive(actuators)
-    if actuators.saturated and not core.uses_kalman:
-        _unwind_integrator(core)
-    if lines.range_um > 0:
-        offload(lines, actuators.wanted_um)
-
-
-@kernel
-def _unwind_integrator(core: Core) -> None:
-    """The Kalman filter knows the clipped command; an integrator has to be told."""
-    wanted_um = core.actuators.wanted_um
-    for telescope in range(len(wanted_um)):
-        excess_um = wanted_um[telescope] - core.actuators.common_um
-        excess_um -= clamp(excess_um, core.actuators.stroke_um)
-        core.integrator.command_um[telescope] -= excess_um
+        innovation_um = core.innovation_um[baseline]
+        path_um = across(geometry, core.expected_um, baseline) + innovation_um
+        path_um -= across(geometry, core.actuator_um, baseline)
+        linked = core.links.linked[baseline]
+        weight = core.weights[baseline]
+        note_baseline(history, baseline, path_um if linked else math.nan, innovation_um, weight)
+    row = history.row
+    row.frame = core.frame
+    row.episode = core.watchdog.episode
+    row.fallen_back = core.watchdog.fallen_back
+    note_filter(history, core.kalman)
+    for telescope in range(geometry.telescopes):
+        row.group[telescope] = core.links.group[telescope]
+        row.command_um[telescope] = core.actuators.response.recent_um[telescope, 0]
+    close_row(history)

@@ -12,19 +12,14 @@ from ftcore.control.group_delay import GroupDelay
 
 # A correction must lower the χ² of the group-delay errors by this much.
 _MIN_CHI2_GAIN = 20.0
-# When free to choose, change fringe at 0.55 λ0 rather than 0.5, so that a tie does not chatter.
-_HYSTERESIS = 0.1
-# The zero follows slowly, so that a jump in progress is not frozen into it.
-_ZERO_MEMORY_S = 1.0
 
 
 class WhiteLight(Struct):
-    zero_memory_frames: float
     error_um: Floats1  # (baselines,) Ψ − Ψ̂ − Ψ_CP
     dispersion_um: Floats1  # the part of it that telescopes can explain; NaN where unknown
     zero_um: Floats1  # Ψ_ZeroGD
     zero_frames: Floats1  # frames averaged in it
-    deviation_um: Floats1  # scratch: the error less the zero in force
+    deviation_um: Floats1  # what a correction is sought for
     group: Ints1  # (telescopes,) by ready baselines
     paths_um: Floats1  # (telescopes,) scratch
     candidate: Floats1  # (telescopes,) scratch
@@ -34,7 +29,6 @@ class WhiteLight(Struct):
         baselines = np.zeros(len(calibration.baselines))
         telescopes = np.zeros(calibration.telescopes)
         super().__init__(
-            zero_memory_frames=_ZERO_MEMORY_S / calibration.frame_period,
             error_um=baselines,
             dispersion_um=baselines + np.nan,
             zero_um=baselines,
@@ -71,27 +65,31 @@ def measure_errors(
 
 
 @kernel
-def follow_zero(white: WhiteLight) -> None:
-    """Move Ψ_ZeroGD towards the present error, which is within half a fringe (eq. setmod)."""
+def follow_zero(white: WhiteLight, memory_frames: float) -> None:
+    """Move Ψ_ZeroGD towards the present error (eq. setmod), too slowly to follow a jump."""
     for baseline in range(len(white.zero_um)):
         if math.isfinite(white.dispersion_um[baseline]):
-            frames = min(white.zero_frames[baseline] + 1, white.zero_memory_frames)
+            frames = min(white.zero_frames[baseline] + 1, memory_frames)
             white.zero_frames[baseline] = frames
             change = white.dispersion_um[baseline] - white.zero_um[baseline]
             white.zero_um[baseline] += change / frames
 
 
 @kernel
-def find_correction(white: WhiteLight, geometry: Geometry, weights: Floats1, free: bool) -> bool:
-    """Set `fringes` to the whole-fringe pattern nearest the errors. Return True if it is not zero.
+def set_deviation(white: WhiteLight, error_share: float, zero_share: float) -> None:
+    """Choose what `find_correction` is to bring within half a fringe of zero."""
+    for baseline in range(len(white.zero_um)):
+        white.deviation_um[baseline] = (
+            error_share * white.error_um[baseline] + zero_share * white.zero_um[baseline]
+        )
 
-    When `free`, aim for zero group delay; otherwise for the fringe that Ψ_ZeroGD marks.
-    """
+
+@kernel
+def find_correction(white: WhiteLight, geometry: Geometry, weights: Floats1, hysteresis: float) -> bool:
+    """Set `fringes` to the whole-fringe pattern nearest the deviations. True if it is not zero."""
     fill(white.fringes, 0.0)
     largest_um = 0.0
     for baseline in range(geometry.baselines):
-        zero_um = 0.0 if free else white.zero_um[baseline]
-        white.deviation_um[baseline] = white.error_um[baseline] - zero_um
         if weights[baseline] > 0:
             largest_um = max(largest_um, abs(white.deviation_um[baseline]))
     if largest_um <= geometry.wavelength_um / 2:
@@ -102,7 +100,7 @@ def find_correction(white: WhiteLight, geometry: Geometry, weights: Floats1, fre
     # over a half, so there is one candidate for each telescope.
     for pivot in range(geometry.telescopes):
         _round_about(white, geometry, pivot)
-        gain = _chi2_gain(white, geometry, weights, _HYSTERESIS if free else 0.0)
+        gain = _chi2_gain(white, geometry, weights, hysteresis)
         if gain > best_gain:
             best_gain = gain
             for telescope in range(geometry.telescopes):

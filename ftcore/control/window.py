@@ -50,6 +50,15 @@ def push(window: Window, row: int) -> None:
 
 
 @kernel
+def blend(window: Window, row: int, memory: float) -> None:
+    """Instead of `push`: add `sample` to a total that forgets, over `memory` samples."""
+    keep = 1 - 1 / memory
+    for index in range(len(window.sample)):
+        window.total[row, index] = keep * window.total[row, index] + window.sample[index]
+    window.count[row] = keep * window.count[row] + 1
+
+
+@kernel
 def clear(window: Window, row: int) -> None:
     fill(window.total[row], 0.0)
     fill(window.lap_total[row], 0.0)

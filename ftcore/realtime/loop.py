@@ -10,6 +10,7 @@ from ftcore.compiled.ring import Ring, commit, stage
 from ftcore.control.actuators import drive, note_applied, note_delay_lines
 from ftcore.control.algebra import fill
 from ftcore.control.core import Core
+from ftcore.control.safety import adopt_model
 from ftcore.control.step import INVALID, MISSED, SEEN, prepare, respond
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend
 from ftcore.realtime.clock import now_ns, sleep_ns
@@ -165,8 +166,9 @@ def _serve_frame(loop: Loop, silent: bool) -> int:
     stage(loop.telemetry, core.report.words, 0)
     stage(loop.telemetry, timing.words, len(core.report.words))
     commit(loop.telemetry)
-    receive(loop.models, core.model.words)
     prepare(core)
+    if receive(loop.models, core.offered_model.words):
+        adopt_model(core)
     if not loop.started:
         core.frame = 0  # Time starts with the camera's first frame.
     return status

@@ -38,7 +38,7 @@ def assemble(settings: Settings, registry: Registry) -> Parts:
     if settings.control.law == "integrator":
         return Parts(engine, None)
 
-    from ftcore.control.fit import Fitter
+    from ftcore.control.fitting.fitter import Fitter
     from ftcore.runtime.refitting import keep_refitting
 
     fitter = Fitter(backend.calibration, settings.control)

@@ -1,30 +1,44 @@
 """Refit the disturbance model every few seconds, off the loop's thread and the event loop."""
 
-from ftcore.control.fit import MIN_FIT_FRAMES, FitRefusedError, Fitter, TooFewFramesError
-from ftcore.events import FitRefused
+from ftcore.control.fitting.fitter import Fitter, Recovery
+from ftcore.control.fitting.refusal import MIN_FIT_FRAMES, FitRefusedError, TooFewFramesError
+from ftcore.events import FitRefused, Recovered
 from ftcore.runtime.session import Session
 from ftcore.runtime.worker import Worker
 
-_RETRY_S = 0.25
+_LOOK_S = 0.25
 
 
 async def keep_refitting(fitter: Fitter, period_s: float, session: Session, worker: Worker) -> None:
-    """The first fit comes as soon as there are frames enough, and the rest each `period_s`."""
-    engine = session.engine
-    fitted_rows = MIN_FIT_FRAMES
-    wait_s = _RETRY_S
+    """Fit as soon as there are frames enough, then each `period_s`, and at once after a fall."""
+    engine, frame_period_s = session.engine, session.calibration.frame_period
+    look_frames = max(round(min(_LOOK_S, period_s) / frame_period_s), 1)
+    fitted_rows, due_frame = MIN_FIT_FRAMES, 0.0
     while True:
-        frames = max(round(wait_s / session.calibration.frame_period), 1)
-        await session.timeline.wait_for_frame(session.frame + frames, drives_time=False)
-        wait_s = min(_RETRY_S, period_s)
-        if engine.history_count() <= fitted_rows:
+        frame = await session.timeline.wait_for_frame(session.frame + look_frames, False)
+        if engine.history_count() <= fitted_rows or (frame < due_frame and not session.fallen_back):
             continue
         fitted_rows = engine.history_count()
         with session.timeline.working():
             try:
-                engine.post_model(await worker.call(lambda: fitter.fit(engine.history())))
+                fit = await worker.call(lambda: fitter.fit(engine.history()))
             except TooFewFramesError:
                 continue
             except FitRefusedError as error:
                 session.publish(FitRefused(session.frame, f"{error}; the old model stays"))
-        wait_s = period_s
+            else:
+                engine.post_model(fit.model)
+                if fit.recovery is not None:
+                    session.publish(_recovered(session.frame, fit.recovery))
+        due_frame = frame + period_s / frame_period_s - look_frames / 2
+
+
+def _recovered(frame: int, recovery: Recovery) -> Recovered:
+    latency_frames, gain = recovery.actuators
+    cause = "the actuators are as expected, so the disturbance itself most likely grew"
+    if recovery.explains_the_fall:
+        cause = (
+            f"the actuators have {latency_frames:+.1f} frames of latency and {gain:.2f} times the "
+            "gain, compared with their calibration, which should be made again"
+        )
+    return Recovered(frame, f"back on the adaptive law: {cause}", latency_frames, gain)

@@ -54,6 +54,10 @@ class Session:
     def frame(self) -> int:
         return int(self._newest_row()["frame"])
 
+    @property
+    def fallen_back(self) -> bool:
+        return bool(self._newest_row()["fallen_back"])
+
     def change(self, source: Source, **changes: Any) -> int:
         """Pass a source's checked changes to the loop, and return the serial that will echo."""
         if self.arbiter.change(source, **changes):

@@ -15,6 +15,10 @@ from ftcore.telemetry.statistics import Statistics
 
 _AVERAGING_S = 0.5
 _REMINDER_S = 10.0  # A lasting fault is told again this often.
+_FELL_BACK = (
+    "the loop was amplifying, most likely from actuator latency or gain that the calibration "
+    "does not have; it is on a gentle integrator while it measures them"
+)
 
 
 class Monitor:
@@ -22,7 +26,7 @@ class Monitor:
         self._baselines = len(calibration.baselines)
         self._period_s = calibration.frame_period
         self._state = State.IDLE
-        self._silent = False
+        self._silent = self._fallen_back = False
         self._fringe_jumps = 0
         self._invalid_told = 0
         self._next_reminder: dict[type[events.Event], float] = {}
@@ -94,6 +98,10 @@ class Monitor:
             yield events.FringeJump(int(block["frame"][row]), message, fringes)
 
     def _faults(self, block: Telemetry) -> Iterator[events.Event]:
+        for row in _changes(block["fallen_back"], self._fallen_back):
+            self._fallen_back = not self._fallen_back
+            if self._fallen_back:
+                yield events.FellBack(int(block["frame"][row]), _FELL_BACK)
         frame = int(block["frame"][-1])
         if block["saturated"].any() and self._is_due(events.StrokeExhausted, frame):
             yield events.StrokeExhausted(frame, "the actuators are at the end of their stroke")

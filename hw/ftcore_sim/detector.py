@@ -4,7 +4,7 @@ import math
 
 from ftcore import Calibration
 from ftcore.compiled import Floats2, Struct, kernel
-from ftcore_sim.randomness import Random, gamma, normal, poisson
+from ftcore_sim.randomness import Random, gamma, normal, poisson, uniform
 
 _GAUSSIAN_FROM_ELECTRONS = 20.0
 
@@ -36,6 +36,13 @@ def read_out(detector: Detector, pixels: Floats2) -> None:
             electrons = _detect(detector, max(pixels[channel, output], 0.0))
             adu = detector.dark_adu[channel, output] + detector.adu_per_electron * electrons
             pixels[channel, output] = min(max(math.floor(adu + 0.5), 0), detector.saturation_adu)
+
+
+@kernel
+def strike(detector: Detector, pixels: Floats2, electrons: float) -> None:
+    """Add a cosmic ray's electrons to one pixel."""
+    channel = int(uniform(detector.random) * pixels.shape[0])
+    pixels[channel, int(uniform(detector.random) * pixels.shape[1])] += electrons
 
 
 @kernel

@@ -1,6 +1,6 @@
 """The simulated combiner and piezos, and the flux that gives a wanted S/N through them."""
 
-from itertools import combinations
+from itertools import combinations, count
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ Array = NDArray[np.float64]
 NATIVE_PERIOD_S = 1.1e-3
 _READOUT_S = 0.25e-3  # Of each frame, the part that is not exposure.
 _CONTRAST = 0.94
+_PHOTOMETRIC_SHARE = 0.2  # An all-in-one combiner needs a tap on each beam to tell them apart.
 _QUADRATURE_DEGREES = (76, 89)
 # GRAVITY+ piezos in µm per volt at 909 Hz, from ESO's calibration of 14 December 2024.
 _PIEZO_TAPS = (
@@ -34,9 +35,10 @@ def build_calibration(settings: SimSettings) -> Calibration:
         native = Calibration.from_gravity(settings.p2vm, **given)
     else:
         channels = len(settings.wavelengths_um)
+        combiner = abcd_combiner if settings.combiner == "abcd" else all_in_one_combiner
         native = Calibration(
             settings.wavelengths_um,
-            np.tile(abcd_combiner(settings.telescopes), (channels, 1, 1)),
+            np.tile(combiner(settings.telescopes), (channels, 1, 1)),
             given.get("actuator_response", np.resize(_PIEZO_TAPS, (settings.telescopes, 5))),
             frame_period=NATIVE_PERIOD_S,
             bandwidths=np.full(channels, settings.bandwidth_um),
@@ -72,6 +74,31 @@ def abcd_combiner(telescopes: int) -> Array:
     return v2pm.reshape(-1, telescopes**2) / (4 * (telescopes - 1))
 
 
+def all_in_one_combiner(telescopes: int) -> Array:
+    """(outputs, telescopes²) for beams that all overlap, each pair at its own spatial frequency."""
+    slots = [0]
+    while len(slots) < telescopes:  # Each beam takes the next slot that repeats no separation.
+        taken = {second - first for first, second in combinations(slots, 2)}
+        free = (s for s in count(slots[-1] + 1) if taken.isdisjoint(s - old for old in slots))
+        slots.append(next(free))
+    outputs = 2 * slots[-1] + 2
+    separations = [second - first for first, second in combinations(slots, 2)]
+    shifts = 2 * np.pi * np.outer(np.arange(outputs), separations) / outputs
+    fringes = 2 * _CONTRAST * np.c_[np.cos(shifts), -np.sin(shifts)]
+    science = np.c_[np.ones((outputs, telescopes)), fringes] * (1 - _PHOTOMETRIC_SHARE) / outputs
+    return np.r_[science, _PHOTOMETRIC_SHARE * np.eye(telescopes, telescopes**2)]
+
+
+def real_taps(settings: SimSettings, calibration: Calibration) -> Array:
+    """The piezos' response, which the controller may not have been told."""
+    taps = calibration.actuator_response
+    if (rows := settings.real_actuator_response) is not None:
+        if len(rows) != len(taps) or len({len(row) for row in rows}) != 1 or not rows[0]:
+            raise InputError(f"sim.real_actuator_response needs {len(taps)} rows of one length")
+        taps = np.array(rows)
+    return settings.real_actuator_gain * taps
+
+
 def retime_taps(taps: Array, from_period_s: float, to_period_s: float) -> Array:
     """The same piezos at another frame rate: their step response, averaged over each new frame."""
     if np.isclose(from_period_s, to_period_s):
@@ -89,19 +116,22 @@ def exposure_s(calibration: Calibration) -> float:
     return max(calibration.frame_period - _READOUT_S, calibration.frame_period / 2)
 
 
-def flux_per_electron(calibration: Calibration) -> Array:
-    """(channels, telescopes): the v2pm's F for one electron from a telescope, spread evenly."""
+def flux_per_electron(calibration: Calibration, spectrum: tuple[float, ...]) -> Array:
+    """(channels, telescopes): the v2pm's F for one electron from a telescope."""
+    channels = len(calibration.wavelengths)
+    if len(spectrum) not in (0, channels):
+        raise InputError(f"sim.spectrum has {len(spectrum)} values, for {channels} channels")
+    shares = np.array(spectrum or [1.0] * channels)
     throughput = calibration.v2pm[:, :, : calibration.telescopes].sum(axis=1)
     if (throughput <= 0).any():
         raise InputError("the combiner passes no light from one of its telescopes")
-    return np.asarray(1 / (throughput * len(calibration.wavelengths)))
+    return np.asarray(shares[:, None] / (shares.sum() * throughput))
 
 
 def electrons_for_snr(
-    calibration: Calibration, visibility: NDArray[np.complex128], snr: float
+    calibration: Calibration, flux: Array, visibility: NDArray[np.complex128], snr: float
 ) -> float:
     """Electrons a telescope a frame at which the baselines' mean S/N is `snr` on the fringe."""
-    flux = flux_per_electron(calibration)
     first, second = np.transpose(calibration.baselines)
     coherent = visibility.T * np.sqrt(flux[:, first] * flux[:, second])
     pixels = np.einsum("cou,cu->co", calibration.v2pm, np.c_[flux, coherent.real, coherent.imag])

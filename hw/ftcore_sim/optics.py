@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from ftcore import Calibration
 from ftcore.air import Gas, band_delays, path_per_column
 from ftcore.compiled import Floats1, Floats2, Floats3, Ints1, Struct, kernel
-from ftcore_sim.instrument import flux_per_electron
 
 
 class Dispersion(Struct):
@@ -52,6 +51,7 @@ class Optics(Struct):
     def __init__(
         self,
         calibration: Calibration,
+        flux_per_electron: NDArray[np.float64],
         visibility: NDArray[np.complex128],
         water: Dispersion,
         dry_air: Dispersion,
@@ -68,7 +68,7 @@ class Optics(Struct):
             water=water,
             dry_air=dry_air,
             centring_um=centring_um,
-            flux_per_electron=flux_per_electron(calibration),
+            flux_per_electron=flux_per_electron,
             visibility=np.stack([visibility.real, visibility.imag], axis=-1),
             v2pm=calibration.v2pm.transpose(0, 2, 1),
             amplitude=np.zeros((calibration.telescopes, 2)),

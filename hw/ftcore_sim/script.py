@@ -18,6 +18,7 @@ class EventTable(Struct):
     start: Floats1
     period: Floats1  # zero for once
     duration: Floats1
+    ray_electrons: Floats1
     jump_um: Floats2  # (slots, telescopes)
     transmission: Floats2
 
@@ -28,12 +29,14 @@ class EventTable(Struct):
             start=blank,
             period=blank,
             duration=blank,
+            ray_electrons=blank,
             jump_um=np.zeros((_SLOTS, telescopes)),
             transmission=np.ones((_SLOTS, telescopes)),
         )
 
 
 class Script(Struct):
+    ray_electrons: float  # in this frame
     mailbox: Mailbox
     table: EventTable
     seen_serial: Ints1  # (slots,)
@@ -85,6 +88,7 @@ class ScriptWriter:
         table.serial[slot] += 1
         table.used_slots = max(table.used_slots, slot + 1)
         table.start[slot], table.period[slot], table.duration[slot] = start, period, duration
+        table.ray_electrons[slot] = event.electrons * (event.kind == "cosmic_ray")
         jumps = chosen & (event.kind == "jump")
         darkens = chosen & (event.kind == "flux_loss")
         table.jump_um[slot] = jumps * event.fringes * calibration.central_wavelength
@@ -95,6 +99,7 @@ class ScriptWriter:
 def advance_script(script: Script, frame: int) -> None:
     table = script.table
     receive(script.mailbox, table.words)
+    script.ray_electrons = 0.0
     for telescope in range(len(script.transmission)):
         script.transmission[telescope] = 1.0
     for slot in range(table.used_slots):
@@ -104,6 +109,8 @@ def advance_script(script: Script, frame: int) -> None:
         elapsed = frame - script.origin[slot] - table.start[slot]
         if elapsed >= 0 and table.period[slot] > 0:
             elapsed %= table.period[slot]
+        if 0 <= elapsed < 1:
+            script.ray_electrons += table.ray_electrons[slot]
         for telescope in range(len(script.transmission)):
             if 0 <= elapsed < 1:
                 script.jumped_um[telescope] += table.jump_um[slot, telescope]

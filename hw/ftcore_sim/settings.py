@@ -26,11 +26,14 @@ class VibrationLine(Section):
 class ScriptedEvent(Section):
     """Something that happens to some telescopes, once or again and again."""
 
-    kind: Literal["jump", "flux_loss"] = Field(description="A step in path, or a loss of light.")
+    kind: Literal["jump", "flux_loss", "cosmic_ray"] = Field(
+        description="A step in path, a loss of light, or a hit on a random pixel."
+    )
     at_s: float = Field(0.0, ge=0, le=1e9, description="When it first happens.")
     every_s: float = Field(0.0, ge=0, le=1e9, description="How often it repeats; 0 for never.")
     telescopes: Telescopes = Field((), description="Counted from 1. All of them when empty.")
     fringes: Bounded = Field(1.0, description="The size of a jump.")
+    electrons: float = Field(1000.0, ge=0, le=1e12, description="The size of a cosmic ray.")
     duration_s: float = Field(0.1, gt=0, le=1e9, description="How long a flux loss lasts.")
     transmission: float = Field(0.0, ge=0, le=1, description="The light that a flux loss leaves.")
 
@@ -38,7 +41,7 @@ class ScriptedEvent(Section):
 class SimSettings(Section):
     """The `sim` section. A scenario supplies whichever settings are not given."""
 
-    scenario: Literal["ut", "at", "quiet", "faint", "binary"] = Field(
+    scenario: Literal["ut", "at", "quiet", "faint", "binary", "h6"] = Field(
         "ut", description="The preset to start from."
     )
     seed: int = Field(0, ge=0, description="The same seed gives the same sky and noise.")
@@ -51,6 +54,9 @@ class SimSettings(Section):
         None, description="A GRAVITY P2VM file, to take the combiner and the piezos from."
     )
     telescopes: int = Field(4, ge=2, le=16, description="How many, without a P2VM file.")
+    combiner: Literal["abcd", "all_in_one"] = Field(
+        "abcd", description="Four outputs a pair, or one fringe pattern; without a P2VM file."
+    )
     wavelengths_um: tuple[float, ...] = Field(
         (2.002, 2.072, 2.166, 2.267, 2.358, 2.391), description="Channels, without a P2VM file."
     )
@@ -61,6 +67,10 @@ class SimSettings(Section):
     actuator_response: Taps | None = Field(
         None, description="Piezo taps in µm per volt, a row for each telescope."
     )
+    real_actuator_response: Taps | None = Field(
+        None, description="The taps that the piezos really have, if not the calibrated ones."
+    )
+    real_actuator_gain: float = Field(1.0, ge=-10, le=10, description="A factor on those.")
     stroke_um: float = Field(30.0, ge=0.1, le=1e6, description="The piezos' reach from zero.")
     delay_line_range_um: float = Field(
         1e4, ge=0, le=1e8, description="The delay lines' reach from zero; 0 for no delay lines."
@@ -69,6 +79,9 @@ class SimSettings(Section):
     flux_e_per_s: float = Field(1e7, ge=0, le=1e14, description="Detected from each telescope.")
     snr: float | None = Field(
         None, gt=0, le=1e4, description="Choose the flux for this mean S/N in one frame."
+    )
+    spectrum: tuple[Annotated[float, Field(gt=0)], ...] = Field(
+        (), description="The relative flux in each channel. Flat when empty."
     )
     star_diameter_mas: float = Field(0.0, ge=0, le=1e3, description="Of a uniform disc.")
     companion_ratio: float = Field(0.0, ge=0, le=1, description="A companion's flux, to the star's.")

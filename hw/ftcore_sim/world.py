@@ -6,8 +6,8 @@ import numpy as np
 
 from ftcore import Calibration
 from ftcore.compiled import Floats1, Floats2, Struct, kernel
-from ftcore_sim.detector import Detector, read_out
-from ftcore_sim.instrument import NATIVE_PERIOD_S, electrons_for_snr, exposure_s
+from ftcore_sim.detector import Detector, read_out, strike
+from ftcore_sim.instrument import NATIVE_PERIOD_S, electrons_for_snr, exposure_s, flux_per_electron, real_taps
 from ftcore_sim.mirrors import Mirrors, advance_mirrors
 from ftcore_sim.optics import Beams, Dispersion, Optics, illuminate, interfere
 from ftcore_sim.randomness import Random
@@ -41,13 +41,14 @@ class World(Struct):
         parts = max(math.ceil(period_s / NATIVE_PERIOD_S - 0.1), 1)
         sky = Sky(settings, telescopes, period_s / parts)
         source = visibility(settings, calibration)
+        flux = flux_per_electron(calibration, settings.spectrum)
         water = Dispersion("water", calibration, settings.water_mol_per_m2 > 0)
         has_air = any(settings.air_path_m + settings.air_path_m_per_s)
         dry_air = Dispersion("dry_air", calibration, has_air)
         centring_um = -fringe_um * np.round(sky.dry_air_start * dry_air.group_um / fringe_um)
         electrons = settings.flux_e_per_s * exposure_s(calibration)
         if settings.snr is not None:
-            electrons = electrons_for_snr(calibration, source, settings.snr)
+            electrons = electrons_for_snr(calibration, flux, source, settings.snr)
         blank = np.zeros(telescopes)
         super().__init__(
             parts=parts,
@@ -55,11 +56,11 @@ class World(Struct):
             electrons=electrons,
             sky=sky,
             script=Script(telescopes),
-            mirrors=Mirrors(calibration.actuator_response, settings.stroke_um, period_s),
+            mirrors=Mirrors(real_taps(settings, calibration), settings.stroke_um, period_s),
             beams=Beams(
                 path_um=blank, motion_um=blank, electrons=blank, water=blank, dry_air=blank
             ),
-            optics=Optics(calibration, source, water, dry_air, centring_um),
+            optics=Optics(calibration, flux, source, water, dry_air, centring_um),
             detector=Detector(calibration, Random(settings.seed, "detector")),
             smooth_path_um=blank,
             pixels=np.zeros_like(calibration.dark_adu),
@@ -82,6 +83,8 @@ def expose(world: World) -> None:
             _form_beam(world, telescope)
         interfere(world.optics, world.beams)
     illuminate(world.optics, world.pixels)
+    if world.script.ray_electrons > 0:
+        strike(world.detector, world.pixels, world.script.ray_electrons)
     read_out(world.detector, world.pixels)
     world.frames += 1
 

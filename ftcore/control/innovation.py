@@ -1,0 +1,74 @@
+"""What each baseline's phase says that the estimate did not expect, and how far to believe it."""
+
+import math
+
+from ftcore.compiled import kernel
+from ftcore.control.algebra import wrap
+from ftcore.control.core import Core
+from ftcore.control.geometry import across
+from ftcore.control.links import note_innovation
+
+_MAX_SNR = 1e4  # Keeps the ratio of weights within what doubles can factorise.
+_AMPLITUDE_VARIANCE = 0.02  # How much a fringe's amplitude strays from its average, relative.
+_OUTLIER_SIGMAS = 5.0
+_SURPRISE_MEMORY_FRAMES = 100
+
+
+@kernel
+def phase_error(core: Core, baseline: int) -> float:
+    """wrap(Φ − Φ_CP − Φ̂) of eq. update, in µm."""
+    phase_um = core.sensor.phase_um[baseline] - core.phase_closures.offset_um[baseline]
+    expected_um = across(core.geometry, core.expected_um, baseline)
+    return wrap(phase_um - expected_um, core.geometry.wavelength_um)
+
+
+@kernel
+def reject_outliers(core: Core) -> None:
+    """Drop a baseline whose phase is wild for one frame. If it stays so, the sky has moved."""
+    links = core.links
+    for baseline in range(core.geometry.baselines):
+        if not links.usable[baseline]:
+            continue
+        snr = core.sensor.frame_snr[baseline]
+        noise_um2 = (core.geometry.wavelength_um / (math.tau * max(snr, 1e-3))) ** 2
+        squared_um2 = phase_error(core, baseline) ** 2
+        limit_um2 = _OUTLIER_SIGMAS**2 * max(links.surprise_um2[baseline], noise_um2)
+        # Injection does not quadruple a fringe's power in one frame, but a cosmic ray does.
+        flash = snr**2 > 4 * links.recent_power[baseline] + 2 * _OUTLIER_SIGMAS**2
+        wild = (squared_um2 > limit_um2 or flash) and not links.was_wild[baseline]
+        links.usable[baseline] = not wild
+        links.was_wild[baseline] = squared_um2 > limit_um2 or flash
+        if not wild:
+            links.recent_power[baseline] = max(snr**2, links.power[baseline])
+            change_um2 = squared_um2 - links.surprise_um2[baseline]
+            links.surprise_um2[baseline] += change_um2 / _SURPRISE_MEMORY_FRAMES
+
+
+@kernel
+def innovate(core: Core) -> None:
+    """Set each baseline's innovation and its weight 1/σ² (eq. sigma). Both are zero if unusable."""
+    radians_per_um = math.tau / core.geometry.wavelength_um
+    for baseline in range(core.geometry.baselines):
+        error_um = snr = 0.0
+        if core.links.usable[baseline]:
+            error_um, snr = phase_error(core, baseline), core.sensor.snr[baseline]
+            note_innovation(core.links, baseline, error_um * radians_per_um)
+            if core.adaptive:
+                error_rad, snr = _about_the_prediction(core, baseline, error_um * radians_per_um)
+                error_um = error_rad / radians_per_um
+        core.innovation_um[baseline] = error_um
+        core.weights[baseline] = (radians_per_um * min(snr, _MAX_SNR)) ** 2
+
+
+@kernel
+def _about_the_prediction(core: Core, baseline: int, error_rad: float) -> tuple[float, float]:
+    """The innovation and the S/N of the `adaptive` law.
+
+    A faint frame's own amplitude is mostly noise, and so is its angle. The part of Γ at right
+    angles to the prediction, over the averaged amplitude, has plain Gaussian noise instead.
+    """
+    power = max(core.links.power[baseline], 1.0)
+    frame_snr, mean_snr = core.sensor.frame_snr[baseline], math.sqrt(power)
+    trust = _AMPLITUDE_VARIANCE * power / (_AMPLITUDE_VARIANCE * power + 1)
+    linear_rad = frame_snr * math.sin(error_rad) / mean_snr
+    return linear_rad + trust * (error_rad - linear_rad), mean_snr + trust * (frame_snr - mean_snr)
