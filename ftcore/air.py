@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ftcore.errors import InputError
 
+__all__ = ["DRY_AIR_MOL_PER_M3", "Gas", "band_delays", "path_per_column"]
+
 Gas = Literal["water", "dry_air"]
 
 _REFERENCE_HUMIDITY_PERCENT = 10.0

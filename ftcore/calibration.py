@@ -16,7 +16,7 @@ MAX_TELESCOPES = 16
 MAX_CHANNELS = 128
 MAX_OUTPUTS = 2048
 MAX_TAPS = 32
-_MAX_CONDITION = 1e6
+_RANK_RTOL = 1e-6
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -130,7 +130,7 @@ class Calibration:
         groups = self._polarisation_groups()
         inverse = np.zeros_like(self.v2pm.transpose(0, 2, 1))
         for outputs in groups:
-            inverse[:, :, outputs] = np.linalg.pinv(self.v2pm[:, outputs]) / len(groups)
+            inverse[:, :, outputs] = np.linalg.pinv(self.v2pm[:, outputs], _RANK_RTOL) / len(groups)
         return inverse
 
     def __repr__(self) -> str:
@@ -144,16 +144,18 @@ class Calibration:
         return [self.polarisation == label for label in np.unique(self.polarisation)]
 
     def _refuse_singular_combiner(self) -> None:
-        unknowns = self.v2pm.shape[2]
+        """Every Γ must be separable, and either every flux or, as in one ABCD, just their sum."""
+        unknowns, telescopes = self.v2pm.shape[2], self.telescopes
         for outputs in self._polarisation_groups():
-            strengths = np.linalg.svd(self.v2pm[:, outputs], compute_uv=False)
-            ranks = (strengths > strengths[:, :1] / _MAX_CONDITION).sum(axis=1)
-            channel = int(np.argmin(ranks))
-            if ranks[channel] < unknowns:
-                raise InputError(
-                    f"the combiner is singular: v2pm at {self.wavelengths[channel]:.3f} µm has "
-                    f"rank {ranks[channel]}, and {self.telescopes} telescopes need {unknowns}"
-                )
+            for wavelength, matrix in zip(self.wavelengths, self.v2pm[:, outputs], strict=True):
+                fluxes = matrix[:, :telescopes]
+                summed = np.linalg.matrix_rank(fluxes, rtol=_RANK_RTOL) == 1 and fluxes.any(0).all()
+                rank = np.linalg.matrix_rank(matrix, rtol=_RANK_RTOL)
+                if rank < unknowns - summed * (telescopes - 1):
+                    raise InputError(
+                        f"the combiner is singular: v2pm at {wavelength:.3f} µm has rank {rank}, "
+                        f"and {telescopes} telescopes need {unknowns}"
+                    )
 
 
 def _checked_wavelengths(value: ArrayLike) -> NDArray[np.float64]:

@@ -92,8 +92,8 @@ class FellBack(Event):
 class Recovered(Event):
     """`adaptive` is back, allowing for how the actuators differ from their calibration."""
 
-    extra_latency_frames: float
-    gain: float
+    extra_latency_frames: tuple[float, ...]
+    gain: tuple[float, ...]
 
 
 @dataclass(frozen=True)

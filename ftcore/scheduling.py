@@ -12,12 +12,12 @@ class RealtimeSettings(Section):
     """The `realtime` section: what the loop's thread asks of the operating system."""
 
     priority: int | None = Field(
-        None,
+        default=None,
         ge=0,
         le=99,
         description="SCHED_FIFO priority; 0 for none. Unset, `ftcore serve` tries for 50.",
     )
-    cpu: int | None = Field(None, ge=0, le=4095, description="The CPU to pin the loop to.")
+    cpu: int | None = Field(default=None, ge=0, le=4095, description="The CPU to pin the loop to.")
 
 
 @dataclass(frozen=True)

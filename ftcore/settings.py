@@ -31,12 +31,14 @@ _MAX_FILE_BYTES = 2**20
 class HookSettings(Section):
     """The `hooks` section: how instrument plugins are called."""
 
-    poll_hz: float = Field(100.0, ge=1, le=1000, description="How often the hooks are polled.")
+    poll_hz: float = Field(
+        default=100.0, ge=1, le=1000, description="How often the hooks are polled."
+    )
     timeout_s: float = Field(
-        1.0, ge=0.01, le=3600, description="A hook that takes longer is set aside."
+        default=1.0, ge=0.01, le=3600, description="A hook that takes longer is set aside."
     )
     blocking_s: float = Field(
-        0.1, gt=0, description="A hook that blocks for longer is named in a warning."
+        default=0.1, gt=0, description="A hook that blocks for longer is named in a warning."
     )
 
 
@@ -49,9 +51,11 @@ class Settings(BaseSettings):
 
     model_config = SettingsConfigDict(extra="allow", frozen=True)
 
-    version: Literal[1] = Field(1, description="The version of the settings format.")
-    backend: Name = Field("sim", description="The camera and the actuators.")
-    plugins: tuple[Name, ...] = Field((), description="The installed instruments to enable.")
+    version: Literal[1] = Field(default=1, description="The version of the settings format.")
+    backend: Name = Field(default="sim", description="The camera and the actuators.")
+    plugins: tuple[Name, ...] = Field(
+        default=(), description="The installed instruments to enable."
+    )
     control: ControlSettings = ControlSettings()
     realtime: RealtimeSettings = RealtimeSettings()
     hooks: HookSettings = HookSettings()

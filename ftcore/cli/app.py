@@ -52,10 +52,7 @@ def serve(
     from ftcore.cli.views import serve_view
 
     settings = load_settings(config, assignments, backend=backend, plugins=plugin)
-    if settings.realtime.priority is None:
-        realtime = settings.realtime.model_copy(update={"priority": _SERVE_PRIORITY})
-        settings = settings.model_copy(update={"realtime": realtime})
-    run(settings, _checked(duration), not idle, serve_view, as_json)
+    run(_with_priority(settings), _checked(duration), not idle, serve_view, as_json)
 
 
 @app.command()
@@ -75,6 +72,25 @@ def simulate(
     sim = _given(lockstep=True, scenario=scenario, seed=seed)
     settings = load_settings(config, assignments, backend="sim", plugins=plugin, sim=sim)
     run(settings, _checked(duration), True, progress_view(duration), as_json)
+
+
+@app.command()
+def bench(
+    duration: Annotated[float, typer.Option(metavar="S", help="Seconds for each loop.")] = 10.0,
+    config: Config = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Find out whether this machine can run the loop. Only the simulator is moved."""
+    from ftcore.cli.bench import print_verdict, run_bench
+
+    _checked(duration)
+    settings = load_settings(config, assignments, backend="sim", sim={"lockstep": False})
+    figures = run_bench(_with_priority(settings), duration)
+    if as_json:
+        print(json.dumps(figures, indent=2))
+    else:
+        print_verdict(figures)
 
 
 @app.command("config")
@@ -116,6 +132,13 @@ def load_settings(config: Path | None, assignments: list[str] | None, **flags: A
             raise InputError(f"--set takes NAME=VALUE, not {assignment!r:.80}")
         layers.append(nest(name.strip().lower().split("."), text))
     return Settings.load(config, **merge(*layers, _given(**flags)))
+
+
+def _with_priority(settings: "Settings") -> "Settings":
+    if settings.realtime.priority is not None:
+        return settings
+    realtime = settings.realtime.model_copy(update={"priority": _SERVE_PRIORITY})
+    return settings.model_copy(update={"realtime": realtime})
 
 
 def _given(**flags: Any) -> dict[str, Any]:

@@ -34,11 +34,16 @@ def settings_as_toml(values: dict[str, Any]) -> str:
 def installed_plugins() -> list[dict[str, Any]]:
     with contextlib.redirect_stdout(sys.stderr):
         providers = Registry().installed()
-    plugins = []
+    plugins: list[dict[str, Any]] = []
     for provider in providers:
         origin = {"package": provider.distribution, "version": provider.version}
         if provider.error:
-            broken = {"name": provider.name, "kind": None, "description": "", "hooks": []}
+            broken: dict[str, Any] = {
+                "name": provider.name,
+                "kind": None,
+                "description": "",
+                "hooks": [],
+            }
             plugins.append(broken | origin | {"error": provider.error})
         for kind, factories in provider.factories.items():
             for factory in factories:

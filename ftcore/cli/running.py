@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import gc
 import json
-import logging
 import os
 import signal
 import sys
@@ -15,7 +14,7 @@ import anyio
 from rich.console import Console
 
 from ftcore.cli.summary import Summary, baseline_names
-from ftcore.cli.views import ConsoleLog, Show, View, log, print_summary
+from ftcore.cli.views import Show, View, log, log_to_console, print_summary
 from ftcore.runtime.fringe_tracker import FringeTracker
 from ftcore.runtime.streams import Stream
 from ftcore.settings import Settings
@@ -26,10 +25,10 @@ _REFRESH_S = 0.25
 _UNREAD_FRAMES = 100_000
 
 
-def run(settings: Settings, duration_s: float | None, start: bool, view: View, as_json: bool) -> None:
-    console = Console(stderr=True, highlight=False)
-    log.addHandler(ConsoleLog(console))
-    log.setLevel(logging.INFO)
+def run(
+    settings: Settings, duration_s: float | None, start: bool, view: View, as_json: bool
+) -> None:
+    console = log_to_console()
     with contextlib.redirect_stdout(sys.stderr):  # A plugin's print must not spoil the JSON.
         figures = asyncio.run(_Run(settings, duration_s, console).main(start, view))
     if as_json:

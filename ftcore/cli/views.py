@@ -48,6 +48,14 @@ class ConsoleLog(logging.Handler):
             self._console.print(Text(printable(line), "yellow" * warning), soft_wrap=True)
 
 
+def log_to_console() -> Console:
+    """Send ftcore's log to standard error, and return the console that writes there."""
+    console = Console(stderr=True, highlight=False)
+    log.addHandler(ConsoleLog(console))
+    log.setLevel(logging.INFO)
+    return console
+
+
 @contextlib.contextmanager
 def serve_view(console: Console, baselines: list[str]) -> Iterator[Show]:
     """A live table on a terminal, and a line every few seconds anywhere else."""

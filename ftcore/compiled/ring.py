@@ -43,7 +43,7 @@ class Ring(Struct):
         """Copy rows `start` to `stop`, less the oldest ones if they have been overwritten."""
         slots = len(self.rows)
         start = max(start, stop - slots + 1, 0)
-        copy = self.rows.take(np.arange(start, stop), axis=0, mode="wrap")
+        copy = self.rows[np.arange(start, stop) % slots]
         overwritten = max(self.count() - slots + 1 - start, 0)
         return copy[overwritten:].view(vars(self)["row_dtype"]).reshape(-1)
 

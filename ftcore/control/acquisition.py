@@ -5,10 +5,19 @@ from ftcore.control.actuators import can_absorb
 from ftcore.control.core import Core, shift_estimate, unlink
 from ftcore.control.innovation import phase_error
 from ftcore.control.links import review_link, set_link
-from ftcore.control.scan import clear_scan, is_central_lobe, is_surely_a_side_lobe, is_surely_elsewhere, scan_baseline
+from ftcore.control.scan import (
+    clear_scan,
+    is_central_lobe,
+    is_convincing,
+    is_surely_a_side_lobe,
+    is_surely_elsewhere,
+    scan_baseline,
+)
 from ftcore.control.search import advance_sweep, begin_move, plan_move, plan_sweep, turn_sweep
 
 _DELAY_LINE_PATIENCE_FRAMES = 2000
+# A very bright star shows lobes at any delay. Chasing them all would keep the sweep from running.
+_MAX_DOUBTFUL_MOVES = 3
 
 
 @kernel
@@ -24,7 +33,9 @@ def review_links(core: Core, blind: bool) -> None:
         elif not review_link(links, baseline, core.sensor.frame_snr[baseline], blind):
             unlink(core, baseline)
         elif links.usable[baseline] and core.frame % geometry.baselines == baseline:
-            scan_baseline(core.scan, core.sensor, core.geometry, baseline)  # One a frame, against side lobes.
+            scan_baseline(
+                core.scan, core.sensor, core.geometry, baseline
+            )  # One a frame, against side lobes.
             if is_surely_a_side_lobe(core.scan):
                 unlink(core, baseline)
 
@@ -43,10 +54,16 @@ def _look_for_fringes(core: Core, baseline: int) -> None:
     if is_central_lobe(scan):
         if joins_groups:
             _align_phase(core, baseline)
-        set_link(core.links, core.geometry, baseline, scan.peak_power)
+            core.search.doubtful_moves = 0
+        # When the light has just come back, the scan's average is mostly of dark frames.
+        power = max(scan.peak_power, max(core.sensor.frame_snr[baseline] - 3, 0.0) ** 2)
+        set_link(core.links, core.geometry, baseline, power)
         clear_scan(scan, baseline)
     elif joins_groups and is_surely_elsewhere(scan):
-        begin_move(core.search, core.geometry.first[baseline], scan.delay_um)
+        search = core.search
+        search.doubtful_moves += not is_convincing(scan)
+        if is_convincing(scan) or search.doubtful_moves <= _MAX_DOUBTFUL_MOVES:
+            begin_move(search, core.geometry.first[baseline], scan.delay_um)
 
 
 @kernel

@@ -11,6 +11,7 @@ from ftcore.control.response import Response, age, mean_delay_frames
 from ftcore.control.settings import ControlSettings
 
 _SEARCH_SHARE_OF_STROKE = 0.95  # The rest is left for tracking.
+_SEARCH_HURRY = 5.0
 _VELOCITY_MEMORY_FRAMES = 8
 
 
@@ -121,12 +122,13 @@ def delay_line_ahead(lines: DelayLines, telescope: int) -> float:
 
 
 @kernel
-def offload(lines: DelayLines, piezo_um: Floats1) -> None:
+def offload(lines: DelayLines, piezo_um: Floats1, searching: bool) -> None:
     """Hand the piezos' slow travel to the delay lines, less what those have yet to deliver."""
     common_um = mean(piezo_um)
+    gain = lines.gain * (_SEARCH_HURRY if searching else 1.0)
     for telescope in range(len(piezo_um)):
         command_um = lines.command_um[telescope]
         excess_um = piezo_um[telescope] - common_um - command_um + lines.position_um[telescope]
         if math.isfinite(excess_um):
-            command_um += clamp(lines.gain * excess_um, lines.speed_um)
+            command_um += clamp(gain * excess_um, lines.speed_um)
             lines.command_um[telescope] = clamp(command_um, lines.range_um)

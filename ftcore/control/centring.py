@@ -8,7 +8,13 @@ from ftcore.control.closure import add_closures, best_reference, place_closures
 from ftcore.control.core import Core, shift_estimate
 from ftcore.control.geometry import across
 from ftcore.control.group_delay import add_to_adaptive_window, add_to_fixed_window, note_scatter
-from ftcore.control.white_light import find_correction, follow_zero, forget_zero, measure_errors, set_deviation
+from ftcore.control.white_light import (
+    find_correction,
+    follow_zero,
+    forget_zero,
+    measure_errors,
+    set_deviation,
+)
 
 # When free to choose, change fringe a little past the half, so that a tie does not chatter.
 _HYSTERESIS = 0.1
@@ -94,7 +100,9 @@ def _follow_drift(core: Core, free: bool) -> bool:
             ready += delay.weight[baseline]
             note_scatter(delay, baseline, white.deviation_um[baseline])
     if ready > 0:
-        follow_zero(white, max(_DRIFT_WINDOWS * windows / ready, _DRIFT_MEMORY_S / core.frame_period_s))
+        follow_zero(
+            white, max(_DRIFT_WINDOWS * windows / ready, _DRIFT_MEMORY_S / core.frame_period_s)
+        )
     set_deviation(white, 0.0, 1.0)
     if free and find_correction(white, geometry, delay.weight, 2 * _HYSTERESIS):
         _shift_by_fringes(core)
@@ -124,7 +132,11 @@ def _update_group_delays(core: Core) -> None:
 
 @kernel
 def _correct_jump(core: Core) -> None:
-    geometry, fringes, counts = core.geometry, core.white_light.fringes, core.group_delay.window.count
+    geometry, fringes, counts = (
+        core.geometry,
+        core.white_light.fringes,
+        core.group_delay.window.count,
+    )
     was_centred = False
     window_frames = 0.0
     for baseline in range(geometry.baselines):

@@ -5,7 +5,7 @@ from ftcore.control.actuators import delay_line_ahead, drive, offload
 from ftcore.control.algebra import clamp, dot_rows
 from ftcore.control.core import Core
 from ftcore.control.orders import advance_setpoint
-from ftcore.control.response import age, issue
+from ftcore.control.response import age, issue, through
 from ftcore.control.watchdog import advance_dither
 
 
@@ -21,14 +21,15 @@ def command(core: Core) -> None:
         offset_um[telescope] = core.setpoint.commanded_um[telescope]
         offset_um[telescope] -= delay_line_ahead(lines, telescope)
         cancel_um = _integrated(core, telescope) if integrates else _predicted(core, telescope)
-        actuators.wanted_um[telescope] = cancel_um + offset_um[telescope] if core.closed else 0.0
+        wanted_um = (cancel_um + offset_um[telescope]) / core.model.actuator_gain[telescope]
+        actuators.wanted_um[telescope] = wanted_um if core.closed else 0.0
     drive(actuators)
     if actuators.saturated and integrates:
         _unwind_integrator(core)
     if core.closed and lines.range_um > 0:
-        offload(lines, actuators.wanted_um)
+        offload(lines, actuators.wanted_um, core.search.sweeping)
     for telescope in range(core.geometry.telescopes):
-        offset_um[telescope] -= actuators.common_um
+        offset_um[telescope] -= actuators.common_um * core.model.actuator_gain[telescope]
     issue(core.offsets, offset_um)
 
 
@@ -49,14 +50,11 @@ def _integrated(core: Core, telescope: int) -> float:
 @kernel
 def _predicted(core: Core, telescope: int) -> float:
     """−F·L, and for `adaptive` an allowance for the commands that are still on their way."""
-    command_um = dot_rows(core.model.command_gain, telescope, core.kalman.estimate, 0)
-    if core.adaptive:
-        gain, issued_um = core.model.memory_gain[telescope], core.actuators.response.recent_um
-        for other in range(gain.shape[0]):
-            for tap in range(gain.shape[1]):
-                cancelling_um = issued_um[other, tap] - core.offsets.recent_um[other, tap]
-                command_um += gain[other, tap] * cancelling_um
-    return command_um
+    model = core.model
+    command_um = dot_rows(model.command_gain, telescope, core.kalman.estimate, 0)
+    issued_um = through(model.memory_gain, core.actuators.response, telescope)
+    command_um += issued_um * model.actuator_gain[telescope]
+    return float(command_um - through(model.memory_gain, core.offsets, telescope))
 
 
 @kernel

@@ -7,6 +7,7 @@ from ftcore.compiled import Floats1, Struct, kernel
 from ftcore.control.actuators import Actuators, DelayLines
 from ftcore.control.algebra import mean
 from ftcore.control.closure import Closures
+from ftcore.control.fitting.design import build_model, model_order
 from ftcore.control.geometry import Geometry, across
 from ftcore.control.group_delay import GroupDelay, clear_group_delay
 from ftcore.control.history import History
@@ -14,15 +15,14 @@ from ftcore.control.integrator import Integrator, shift_integrator
 from ftcore.control.kalman import Kalman, shift_disturbance
 from ftcore.control.links import Links, set_link
 from ftcore.control.model import Model
-from ftcore.control.fitting.design import build_model, model_order
-from ftcore.control.response import Response
-from ftcore.control.watchdog import Watchdog
 from ftcore.control.orders import Orders, Setpoint
 from ftcore.control.report import Report
+from ftcore.control.response import Response
 from ftcore.control.scan import Scan, clear_scan
 from ftcore.control.search import Search
 from ftcore.control.sensor import Sensor
 from ftcore.control.settings import ControlSettings
+from ftcore.control.watchdog import Watchdog
 from ftcore.control.white_light import WhiteLight
 
 

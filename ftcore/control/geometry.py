@@ -17,9 +17,9 @@ def baseline_matrix(telescopes: int) -> NDArray[np.float64]:
 
 def mode_matrix(telescopes: int) -> NDArray[np.float64]:
     """(telescopes, telescopes − 1): orthonormal columns that span the zero-mean paths."""
-    modes = np.triu(np.ones((telescopes, telescopes - 1))) - np.diag(range(1, telescopes), -1)[
-        :, :-1
-    ]
+    modes = (
+        np.triu(np.ones((telescopes, telescopes - 1))) - np.diag(range(1, telescopes), -1)[:, :-1]
+    )
     return np.asarray(modes / np.linalg.norm(modes, axis=0))
 
 

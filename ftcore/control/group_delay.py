@@ -49,7 +49,11 @@ class GroupDelay(Struct):
             um_per_radian=len(steps) / (2 * np.pi * span) if span else 0.0,
             unit_noise_um=np.sqrt(2 * len(order)) / (2 * np.pi * span) if span else np.inf,
             ready_noise_um=_READY_NOISE_FRINGES * calibration.central_wavelength,
-            window=Window(len(blank), 1 if settings.law == "adaptive" else settings.group_delay_frames, 2 * len(order) + 1),
+            window=Window(
+                len(blank),
+                1 if settings.law == "adaptive" else settings.group_delay_frames,
+                2 * len(order) + 1,
+            ),
             cross=np.zeros((len(blank), 2)),
             measured_um=blank,
             predicted_um=blank,
@@ -80,12 +84,23 @@ def add_to_fixed_window(
     _measure(delay, baseline)
     frames = delay.window.count[baseline]
     weight = max(power, 0.1) * frames / delay.unit_noise_um**2
-    _judge(delay, baseline, weight, frames >= min(_MIN_FRAMES, delay.window.length), frames >= delay.window.length)
+    _judge(
+        delay,
+        baseline,
+        weight,
+        frames >= min(_MIN_FRAMES, delay.window.length),
+        frames >= delay.window.length,
+    )
 
 
 @kernel
 def add_to_adaptive_window(
-    delay: GroupDelay, sensor: Sensor, baseline: int, expected_rad: float, predicted_um: float, power: float
+    delay: GroupDelay,
+    sensor: Sensor,
+    baseline: int,
+    expected_rad: float,
+    predicted_um: float,
+    power: float,
 ) -> None:
     """An average only as long as the S/N needs.
 

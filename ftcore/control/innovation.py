@@ -67,8 +67,9 @@ def _about_the_prediction(core: Core, baseline: int, error_rad: float) -> tuple[
     A faint frame's own amplitude is mostly noise, and so is its angle. The part of Γ at right
     angles to the prediction, over the averaged amplitude, has plain Gaussian noise instead.
     """
-    power = max(core.links.power[baseline], 1.0)
-    frame_snr, mean_snr = core.sensor.frame_snr[baseline], math.sqrt(power)
-    trust = _AMPLITUDE_VARIANCE * power / (_AMPLITUDE_VARIANCE * power + 1)
+    frame_snr = core.sensor.frame_snr[baseline]
+    # An average that noise cannot reconcile with this frame is out of date.
+    mean_snr = max(math.sqrt(max(core.links.power[baseline], 1.0)), frame_snr - 3)
+    trust = 1 - 1 / (_AMPLITUDE_VARIANCE * mean_snr**2 + 1)
     linear_rad = frame_snr * math.sin(error_rad) / mean_snr
     return linear_rad + trust * (error_rad - linear_rad), mean_snr + trust * (frame_snr - mean_snr)

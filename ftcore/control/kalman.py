@@ -95,7 +95,9 @@ def shift_disturbance(kalman: Kalman, shift_um: Floats1) -> None:
 
 
 @kernel
-def update_estimate(kalman: Kalman, innovation_um: Floats1, weights: Floats1, noise_share: float) -> None:
+def update_estimate(
+    kalman: Kalman, innovation_um: Floats1, weights: Floats1, noise_share: float
+) -> None:
     """L ← L̂ + K·innovation (eq. Kgain and update), given W⁻¹ for each baseline."""
     for mode in range(kalman.modes):
         kalman.unshifted_prior[mode] = kalman.estimate[0, mode] - kalman.shifted[mode]
@@ -111,7 +113,9 @@ def update_estimate(kalman: Kalman, innovation_um: Floats1, weights: Floats1, no
 
 
 @kernel
-def _gather_information(kalman: Kalman, innovation_um: Floats1, weights: Floats1, scale: float) -> None:
+def _gather_information(
+    kalman: Kalman, innovation_um: Floats1, weights: Floats1, scale: float
+) -> None:
     """Reduce the baselines to the modes, so that nothing of size baselines² is inverted."""
     fill_rows(kalman.information, 0.0)
     fill(kalman.innovation, 0.0)

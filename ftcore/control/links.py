@@ -74,7 +74,7 @@ def review_link(links: Links, baseline: int, frame_snr: float, blind: bool) -> b
     the loop can chase noise, and gives a faint one the frames that it needs.
     """
     if not blind:
-        amplitude = min(max(0.7 * math.sqrt(max(links.power[baseline], 0.0)), 1.2), 6.0)
+        amplitude = min(max(0.7 * math.sqrt(max(links.power[baseline], 0.0)), 0.8), 6.0)
         evidence = amplitude**2 / 2 - _log_bessel_i0(amplitude * frame_snr)
         links.doubt[baseline] = min(max(links.doubt[baseline] + evidence, 0.0), 2 * _DOUBT_TO_DROP)
         # Capped, so that a cosmic ray is not remembered as a bright star.

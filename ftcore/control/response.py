@@ -5,7 +5,6 @@ import numpy as np
 from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Floats2, Struct, kernel
 
-
 SPARE_TAPS = 3  # Room for latency that the calibration does not know of.
 
 

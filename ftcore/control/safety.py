@@ -10,7 +10,7 @@ from ftcore.control.response import delivered
 from ftcore.control.watchdog import is_amplifying, set_fallback
 
 # After the search or a correction has moved the mirrors, the residual is not the loop's fault.
-_GRACE_FRAMES = 12
+_GRACE_FRAMES = 5
 
 
 @kernel

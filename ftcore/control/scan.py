@@ -108,8 +108,14 @@ def scan_baseline(scan: Scan, sensor: Sensor, geometry: Geometry, baseline: int)
 @kernel
 def is_central_lobe(scan: Scan) -> bool:
     """Whether the last scan shows fringes to link to."""
-    proven = scan.evidence > _EVIDENCE_TO_MOVE and scan.concentration > _SUSPECT_CONCENTRATION
-    return scan.found and scan.is_central and (proven or not scan.is_suspect)
+    return scan.found and scan.is_central and is_convincing(scan)
+
+
+@kernel
+def is_convincing(scan: Scan) -> bool:
+    """Whether the last scan's peak is too bright, or too clean, to be a distant side lobe."""
+    clean = scan.evidence > _EVIDENCE_TO_MOVE and scan.concentration > _SUSPECT_CONCENTRATION
+    return clean or not scan.is_suspect
 
 
 @kernel

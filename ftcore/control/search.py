@@ -48,6 +48,7 @@ class Search(Struct):
     move_speed_um: float
     move_remaining_um: float
     mover: int  # a telescope of the group that moves
+    doubtful_moves: int  # since a group last joined
     blocked_frames: int
 
     def __init__(self, calibration: Calibration, settings: ControlSettings) -> None:
@@ -84,7 +85,7 @@ def _golomb_ruler(count: int) -> list[float]:
 
 @kernel
 def reset_search(search: Search) -> None:
-    search.waited_frames = search.swept_groups = 0
+    search.waited_frames = search.swept_groups = search.doubtful_moves = 0
     search.sweeping = search.moving = False
     fill(search.locked_flux, 0.0)
 

@@ -200,7 +200,9 @@ def _measure_baseline(sensor: Sensor, geometry: Geometry, baseline: int) -> None
     variance = 0.0
     for channel in range(sensor.channels):
         weight = sensor.spectrum.weight[channel]
-        coherent = complex(weight * raw[channel, 2 * baseline], weight * raw[channel, 2 * baseline + 1])
+        coherent = complex(
+            weight * raw[channel, 2 * baseline], weight * raw[channel, 2 * baseline + 1]
+        )
         coherent *= phasor(first, channel) * phasor(second, channel).conjugate()
         sensor.coherent[baseline, channel, 0] = coherent.real
         sensor.coherent[baseline, channel, 1] = coherent.imag

@@ -15,75 +15,106 @@ MAX_FRAMES_PER_SAMPLE = 1_000_000
 class ControlSettings(Section):
     """The `control` section. The defaults need no tuning from S/N 2 to S/N 1000."""
 
-    law: Literal["adaptive", "gravity", "integrator"] = Field("adaptive", description="The control law.")
+    law: Literal["adaptive", "gravity", "integrator"] = Field(
+        default="adaptive", description="The control law."
+    )
     integrator_gain: float | None = Field(
-        None,
+        default=None,
         gt=0,
         le=2,
         description="The integrator's gain. By default, 40 % of its stability limit.",
     )
 
-    snr_frames: int = Field(3, ge=1, le=1000, description="Frames averaged for the paper's S/N.")
+    snr_frames: int = Field(
+        default=3, ge=1, le=1000, description="Frames averaged for the paper's S/N."
+    )
     group_delay_frames: int = Field(
-        150, ge=1, le=5000, description="Frames averaged for the group delay, except by `adaptive`."
+        default=150,
+        ge=1,
+        le=5000,
+        description="Frames averaged for the group delay, except by `adaptive`.",
     )
     closure_frames: int = Field(
-        350, ge=1, le=5000, description="Frames averaged for the closures, except by `adaptive`."
+        default=350,
+        ge=1,
+        le=5000,
+        description="Frames averaged for the closures, except by `adaptive`.",
     )
     white_light: bool = Field(
-        True, description="Correct fringe jumps. When off, only acquisition centres the fringes."
+        default=True,
+        description="Correct fringe jumps. When off, only acquisition centres the fringes.",
     )
 
     prediction_frames: int | None = Field(
-        None,
+        default=None,
         ge=1,
         le=32,
         description="How far ahead `gravity` predicts. By default, the actuators' mean delay.",
     )
     model_order: int | None = Field(
-        None,
+        default=None,
         ge=8,
         le=64,
         description="Of the model of path steps. Unset: 22 for `gravity`, up to 47 for `adaptive`.",
     )
     fit_frames: int = Field(
-        10_000, ge=1000, le=100_000, description="Frames that each model fit looks back over."
+        default=10_000,
+        ge=1000,
+        le=100_000,
+        description="Frames that each model fit looks back over.",
     )
-    fit_period_s: float = Field(5.0, ge=0.1, description="Time between model fits.")
+    fit_period_s: float = Field(default=5.0, ge=0.1, description="Time between model fits.")
 
     search_delay_s: float = Field(
-        1.0, ge=0, le=1e6, description="How long to wait for lost fringes before sweeping."
+        default=1.0, ge=0, le=1e6, description="How long to wait for lost fringes before sweeping."
     )
     search_range_um: float = Field(
-        200.0, gt=0, le=1e5, description="Reach of the widest sweep, on the fastest baseline."
+        default=200.0,
+        gt=0,
+        le=1e5,
+        description="Reach of the widest sweep, on the fastest baseline.",
     )
     search_fringes_per_frame: float = Field(
-        0.02, gt=0, le=0.2, description="Speed of the sweep, on the fastest baseline."
+        default=0.02, gt=0, le=0.2, description="Speed of the sweep, on the fastest baseline."
     )
 
     command_slew_um: float = Field(
-        4.0, gt=0, le=1e4, description="Largest change of one actuator's command in a frame."
+        default=4.0,
+        gt=0,
+        le=1e4,
+        description="Largest change of one actuator's command in a frame.",
     )
     setpoint_limit_um: float = Field(
-        10.0, gt=0, le=1e3, description="Largest setpoint of one telescope, all sources summed."
+        default=10.0,
+        gt=0,
+        le=1e3,
+        description="Largest setpoint of one telescope, all sources summed.",
     )
     setpoint_slew_um: float = Field(
-        0.5, gt=0, le=1e3, description="Largest change of one telescope's setpoint in a frame."
+        default=0.5,
+        gt=0,
+        le=1e3,
+        description="Largest change of one telescope's setpoint in a frame.",
     )
     offload_time_s: float = Field(
-        2.0, ge=0.1, description="Time constant of the offload to delay lines, if there are any."
+        default=2.0,
+        ge=0.1,
+        description="Time constant of the offload to delay lines, if there are any.",
     )
     offload_speed_um_per_s: float = Field(
-        20.0, ge=0, description="Fastest offload to the delay lines. Zero turns it off."
+        default=50.0, ge=0, description="Fastest offload to the delay lines. Zero turns it off."
     )
 
     modulation_um: tuple[tuple[float, ...], ...] = Field(
-        (),
+        default=(),
         max_length=MAX_WAVEFORM_SAMPLES,
         description="Setpoints to cycle through, a row of one per telescope each. Off when empty.",
     )
     modulation_frames: int = Field(
-        1, ge=1, le=MAX_FRAMES_PER_SAMPLE, description="Frames spent on each row of the modulation."
+        default=1,
+        ge=1,
+        le=MAX_FRAMES_PER_SAMPLE,
+        description="Frames spent on each row of the modulation.",
     )
 
     @model_validator(mode="after")

@@ -89,13 +89,14 @@ def _start_afresh(core: Core) -> None:
     for telescope in range(core.geometry.telescopes):
         piezo_um = core.actuators.response.recent_um[telescope, 0]
         core.actuators.wanted_um[telescope] = piezo_um
+        piezo_um *= core.model.actuator_gain[telescope]
         core.shift_um[telescope] = -piezo_um - core.delay_lines.position_um[telescope]
     shift_estimate(core, core.shift_um)
 
 
 @kernel
 def _expect(core: Core) -> None:
-    """Where the actuators are in this frame (eq. Xpropagation), and so where the paths should be."""
+    """Where the actuators are in this frame (eq. Xpropagation), and so the paths too."""
     for telescope in range(core.geometry.telescopes):
         core.target_um[telescope] = delivered(core.setpoint.response, telescope)
         piezo_um = through(core.model.taps, core.actuators.response, telescope)

@@ -41,7 +41,9 @@ class Watchdog(Struct):
 
 
 @kernel
-def is_amplifying(watchdog: Watchdog, squared_um2: float, noise_um2: float, tolerance: float) -> bool:
+def is_amplifying(
+    watchdog: Watchdog, squared_um2: float, noise_um2: float, tolerance: float
+) -> bool:
     """Take a frame's mean squared residual, and the part of it that the sensor's noise explains."""
     alarm_um2 = watchdog.alarm_um2 * tolerance
     # Clipped, so that one glitch cannot raise the alarm: only something that lasts.

@@ -85,7 +85,9 @@ def set_deviation(white: WhiteLight, error_share: float, zero_share: float) -> N
 
 
 @kernel
-def find_correction(white: WhiteLight, geometry: Geometry, weights: Floats1, hysteresis: float) -> bool:
+def find_correction(
+    white: WhiteLight, geometry: Geometry, weights: Floats1, hysteresis: float
+) -> bool:
     """Set `fringes` to the whole-fringe pattern nearest the deviations. True if it is not zero."""
     fill(white.fringes, 0.0)
     largest_um = 0.0

@@ -20,13 +20,13 @@ _FOREVER = 2**62
 class Engine:
     """Nothing starts until `open`. A lockstep backend is then driven by `advance`."""
 
-    def __init__(self, backend: Backend, settings: ControlSettings) -> None:
+    def __init__(self, backend: Backend, settings: ControlSettings, empty: bool = False) -> None:
         self.backend = backend
         self.scheduling = Scheduling(policy="lockstep")
         self.failure: FtcoreError | None = None
         self._settings = settings
         self._core = Core(backend.calibration, settings, backend.delay_line_range_um)
-        self._loop = Loop(self._core, backend)
+        self._loop = Loop(self._core, backend, empty)
         self._is_open = False
         self._thread: threading.Thread | None = None
         self.telemetry = self._loop.telemetry

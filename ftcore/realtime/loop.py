@@ -30,6 +30,7 @@ class Timing(Struct):
     ready_ns: int
     latency_ns: int  # frame ready to command written
     step_ns: int  # pixels to command
+    prepare_ns: int  # the rest of the step, after the command has left
     missed_frames: int  # since the start
     invalid_frames: int
     silent: bool  # This row stands in for frames that the camera never sent.
@@ -46,6 +47,7 @@ class Loop(Struct):
     period_ns: int
     silence_ns: int
     paced: bool
+    empty: bool  # Only read and write, to find the floor that the machine and the backend set.
 
     started: bool
     camera_number: int  # of the last frame read
@@ -65,7 +67,7 @@ class Loop(Struct):
     models: Mailbox
     telemetry: Ring
 
-    def __init__(self, core: Core, backend: Backend) -> None:
+    def __init__(self, core: Core, backend: Backend, empty: bool) -> None:
         calibration = backend.calibration
         extras = sum(backend.extras.values())
         timing = Timing(extras=np.full(extras, np.nan))
@@ -73,6 +75,7 @@ class Loop(Struct):
             stop=np.zeros(1),
             period_ns=round(calibration.frame_period * 1e9),
             silence_ns=round(max(_SILENCE_S, 4 * calibration.frame_period) * 1e9),
+            empty=empty,
             paced=not backend.lockstep,
             electrons_per_adu=1 / calibration.adu_per_electron,
             saturation_adu=calibration.saturation_adu or np.inf,
@@ -146,14 +149,8 @@ def _serve_frame(loop: Loop, silent: bool) -> int:
     read_ns = now_ns()
     missed = _count_silence(loop, read_ns) if silent else _count_gap(loop)
     loop.heard_ns = read_ns
-    _take_feedback(loop)
-    for _ in range(min(missed, _MAX_CATCH_UP_FRAMES)):
-        respond(core, loop.pixels, MISSED)
-        prepare(core)
-    core.frame += max(missed - _MAX_CATCH_UP_FRAMES, 0)
-
-    receive(loop.orders, core.orders.words)
-    respond(core, loop.pixels, SEEN if not silent and _to_electrons(loop) else INVALID)
+    if not loop.empty:
+        _step(loop, missed, silent)
     timing.step_ns = now_ns() - read_ns
     status = _write(loop)
     loop.write_failed = status != OK
@@ -163,15 +160,29 @@ def _serve_frame(loop: Loop, silent: bool) -> int:
     timing.silent = silent
     timing.missed_frames += missed + (silent and loop.started)
     timing.invalid_frames += not (silent or core.report.valid)
+    prepare_ns = now_ns()
+    prepare(core)
+    timing.prepare_ns = now_ns() - prepare_ns
     stage(loop.telemetry, core.report.words, 0)
     stage(loop.telemetry, timing.words, len(core.report.words))
     commit(loop.telemetry)
-    prepare(core)
     if receive(loop.models, core.offered_model.words):
         adopt_model(core)
     if not loop.started:
         core.frame = 0  # Time starts with the camera's first frame.
     return status
+
+
+@kernel
+def _step(loop: Loop, missed: int, silent: bool) -> None:
+    core = loop.core
+    _take_feedback(loop)
+    for _ in range(min(missed, _MAX_CATCH_UP_FRAMES)):
+        respond(core, loop.pixels, MISSED)
+        prepare(core)
+    core.frame += max(missed - _MAX_CATCH_UP_FRAMES, 0)
+    receive(loop.orders, core.orders.words)
+    respond(core, loop.pixels, SEEN if not silent and _to_electrons(loop) else INVALID)
 
 
 @kernel
@@ -218,5 +229,7 @@ def _to_electrons(loop: Loop) -> bool:
         for output in range(pixels.shape[1]):
             adu = pixels[channel, output]
             saturated += adu >= loop.saturation_adu
-            pixels[channel, output] = (adu - loop.dark_adu[channel, output]) * loop.electrons_per_adu
+            pixels[channel, output] = (
+                adu - loop.dark_adu[channel, output]
+            ) * loop.electrons_per_adu
     return saturated == 0

@@ -111,7 +111,7 @@ class Arbiter:
         return self._errors.get(name)
 
     def change(self, source: Source, **changes: Any) -> bool:
-        """Apply checked changes, unless the sum would be out of range. Return True if any is new."""
+        """Apply checked changes, unless the sum would be out of range. True if any is new."""
         wishes = dataclasses.replace(self.wishes(source), **changes)
         if wishes == self._wishes.get(source):
             return False

@@ -1,4 +1,4 @@
-"""The tracker that a host embeds: its start-up, its shutdown, and how a failure reaches the host."""
+"""The tracker that a host embeds: its start-up, its shutdown, and its failures."""
 
 import asyncio
 from collections.abc import Iterable

@@ -97,12 +97,13 @@ class PluginRunner:
         while not self._stopping:
             status = session.status
             changes: dict[str, Any] = {}
-            for self._polling, check in self._checks.items():
-                answer = await self._call(self._polling, status)
+            for hook, check in self._checks.items():
+                self._polling = hook
+                answer = await self._call(hook, status)
                 try:
                     changes |= check(answer)
                 except InputError as error:
-                    self._fail(self._polling, f"returned nonsense: {error}")
+                    self._fail(hook, f"returned nonsense: {error}")
             if self._stopping:
                 return
             try:

@@ -34,11 +34,12 @@ async def keep_refitting(fitter: Fitter, period_s: float, session: Session, work
 
 
 def _recovered(frame: int, recovery: Recovery) -> Recovered:
-    latency_frames, gain = recovery.actuators
+    latencies, gains, _ = recovery
     cause = "the actuators are as expected, so the disturbance itself most likely grew"
     if recovery.explains_the_fall:
         cause = (
-            f"the actuators have {latency_frames:+.1f} frames of latency and {gain:.2f} times the "
-            "gain, compared with their calibration, which should be made again"
+            f"the actuators have {', '.join(f'{frames:+.1f}' for frames in latencies)} frames of "
+            f"latency and {', '.join(f'{gain:.2f}' for gain in gains)} times the gain, compared "
+            "with their calibration, which should be made again"
         )
-    return Recovered(frame, f"back on the adaptive law: {cause}", latency_frames, gain)
+    return Recovered(frame, f"back on the adaptive law: {cause}", latencies, gains)

@@ -48,7 +48,9 @@ class Session:
 
     @property
     def status(self) -> Status:
-        return self._monitor.status(self._newest_row(), self.arbiter.statuses, self.engine.scheduling)
+        return self._monitor.status(
+            self._newest_row(), self.arbiter.statuses, self.engine.scheduling
+        )
 
     @property
     def frame(self) -> int:

@@ -43,7 +43,7 @@ class Timeline:
     async def wait(
         self, condition: Condition, due_frame: int | None = None, drives_time: bool = True
     ) -> int:
-        """Return what `condition` first gives for a block. `due_frame` is when to look, if known."""
+        """Return what `condition` first gives for a block. `due_frame` is when to look."""
         self.raise_if_ended()
         waiter = _Waiter(condition, due_frame, drives_time)
         self._waiters.append(waiter)
@@ -118,7 +118,7 @@ class Timeline:
             while self._stirred:
                 self._stirred = False
                 for _ in range(_SETTLING_TURNS):
-                    await asyncio.sleep(0)  # noqa: ASYNC115 (anyio's costs three times as much)
+                    await asyncio.sleep(0)
             at_work = self._working - {waiter.task for waiter in self._waiters}
             if not at_work and any(waiter.drives_time for waiter in self._waiters):
                 return

@@ -46,7 +46,7 @@ def load_disturbance(settings: SimSettings, telescopes: int, step_s: float) -> A
     if times:
         times_s = _seconds(path, names[times[0]], table[:, times[0]])
     elif settings.disturbance_period_s:
-        times_s = np.arange(len(table)) * settings.disturbance_period_s
+        times_s = np.arange(len(table), dtype=float) * settings.disturbance_period_s
     else:
         raise InputError(f"{path} has no time column, so set sim.disturbance_period_s")
     return _resampled(path, times_s - times_s[0], paths_um, step_s)

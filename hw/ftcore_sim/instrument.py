@@ -86,7 +86,7 @@ def all_in_one_combiner(telescopes: int) -> Array:
     shifts = 2 * np.pi * np.outer(np.arange(outputs), separations) / outputs
     fringes = 2 * _CONTRAST * np.c_[np.cos(shifts), -np.sin(shifts)]
     science = np.c_[np.ones((outputs, telescopes)), fringes] * (1 - _PHOTOMETRIC_SHARE) / outputs
-    return np.r_[science, _PHOTOMETRIC_SHARE * np.eye(telescopes, telescopes**2)]
+    return np.vstack([science, _PHOTOMETRIC_SHARE * np.eye(telescopes, telescopes**2)])
 
 
 def real_taps(settings: SimSettings, calibration: Calibration) -> Array:

@@ -19,8 +19,10 @@ class VibrationLine(Section):
 
     frequency_hz: float = Field(gt=0, description="Its frequency.")
     rms_nm: float = Field(ge=0, le=1e5, description="Its size on one telescope.")
-    damping: float = Field(0.01, ge=1e-5, lt=1, description="Its damping ratio.")
-    telescopes: Telescopes = Field((), description="Counted from 1. All of them when empty.")
+    damping: float = Field(default=0.01, ge=1e-5, lt=1, description="Its damping ratio.")
+    telescopes: Telescopes = Field(
+        default=(), description="Counted from 1. All of them when empty."
+    )
 
 
 class ScriptedEvent(Section):
@@ -29,100 +31,142 @@ class ScriptedEvent(Section):
     kind: Literal["jump", "flux_loss", "cosmic_ray"] = Field(
         description="A step in path, a loss of light, or a hit on a random pixel."
     )
-    at_s: float = Field(0.0, ge=0, le=1e9, description="When it first happens.")
-    every_s: float = Field(0.0, ge=0, le=1e9, description="How often it repeats; 0 for never.")
-    telescopes: Telescopes = Field((), description="Counted from 1. All of them when empty.")
-    fringes: Bounded = Field(1.0, description="The size of a jump.")
-    electrons: float = Field(1000.0, ge=0, le=1e12, description="The size of a cosmic ray.")
-    duration_s: float = Field(0.1, gt=0, le=1e9, description="How long a flux loss lasts.")
-    transmission: float = Field(0.0, ge=0, le=1, description="The light that a flux loss leaves.")
+    at_s: float = Field(default=0.0, ge=0, le=1e9, description="When it first happens.")
+    every_s: float = Field(
+        default=0.0, ge=0, le=1e9, description="How often it repeats; 0 for never."
+    )
+    telescopes: Telescopes = Field(
+        default=(), description="Counted from 1. All of them when empty."
+    )
+    fringes: Bounded = Field(default=1.0, description="The size of a jump.")
+    electrons: float = Field(default=1000.0, ge=0, le=1e12, description="The size of a cosmic ray.")
+    duration_s: float = Field(default=0.1, gt=0, le=1e9, description="How long a flux loss lasts.")
+    transmission: float = Field(
+        default=0.0, ge=0, le=1, description="The light that a flux loss leaves."
+    )
 
 
 class SimSettings(Section):
     """The `sim` section. A scenario supplies whichever settings are not given."""
 
     scenario: Literal["ut", "at", "quiet", "faint", "binary", "h6"] = Field(
-        "ut", description="The preset to start from."
+        default="ut", description="The preset to start from."
     )
-    seed: int = Field(0, ge=0, description="The same seed gives the same sky and noise.")
-    lockstep: bool = Field(False, description="Run on simulated time, not the wall clock.")
+    seed: int = Field(default=0, ge=0, description="The same seed gives the same sky and noise.")
+    lockstep: bool = Field(default=False, description="Run on simulated time, not the wall clock.")
     events: tuple[ScriptedEvent, ...] = Field(
-        (), max_length=MAX_SCRIPTED_EVENTS, description="Scripted jumps and flux losses."
+        default=(), max_length=MAX_SCRIPTED_EVENTS, description="Scripted jumps and flux losses."
     )
 
     p2vm: Path | None = Field(
-        None, description="A GRAVITY P2VM file, to take the combiner and the piezos from."
+        default=None, description="A GRAVITY P2VM file, to take the combiner and the piezos from."
     )
-    telescopes: int = Field(4, ge=2, le=16, description="How many, without a P2VM file.")
+    telescopes: int = Field(default=4, ge=2, le=16, description="How many, without a P2VM file.")
     combiner: Literal["abcd", "all_in_one"] = Field(
-        "abcd", description="Four outputs a pair, or one fringe pattern; without a P2VM file."
+        default="abcd",
+        description="Four outputs a pair, or one fringe pattern; without a P2VM file.",
     )
     wavelengths_um: tuple[float, ...] = Field(
-        (2.002, 2.072, 2.166, 2.267, 2.358, 2.391), description="Channels, without a P2VM file."
+        default=(2.002, 2.072, 2.166, 2.267, 2.358, 2.391),
+        description="Channels, without a P2VM file.",
     )
-    bandwidth_um: float = Field(0.085, ge=0, le=10, description="Their width.")
+    bandwidth_um: float = Field(default=0.085, ge=0, le=10, description="Their width.")
     frame_period_s: float | None = Field(
-        None, ge=1e-4, le=0.1, description="By default the P2VM file's, or 1.1 ms."
+        default=None, ge=1e-4, le=0.1, description="By default the P2VM file's, or 1.1 ms."
     )
     actuator_response: Taps | None = Field(
-        None, description="Piezo taps in µm per volt, a row for each telescope."
+        default=None, description="Piezo taps in µm per volt, a row for each telescope."
     )
     real_actuator_response: Taps | None = Field(
-        None, description="The taps that the piezos really have, if not the calibrated ones."
+        default=None,
+        description="The taps that the piezos really have, if not the calibrated ones.",
     )
-    real_actuator_gain: float = Field(1.0, ge=-10, le=10, description="A factor on those.")
-    stroke_um: float = Field(30.0, ge=0.1, le=1e6, description="The piezos' reach from zero.")
+    real_actuator_gain: float = Field(default=1.0, ge=-10, le=10, description="A factor on those.")
+    stroke_um: float = Field(
+        default=30.0, ge=0.1, le=1e6, description="The piezos' reach from zero."
+    )
     delay_line_range_um: float = Field(
-        1e4, ge=0, le=1e8, description="The delay lines' reach from zero; 0 for no delay lines."
+        default=1e4,
+        ge=0,
+        le=1e8,
+        description="The delay lines' reach from zero; 0 for no delay lines.",
     )
 
-    flux_e_per_s: float = Field(1e7, ge=0, le=1e14, description="Detected from each telescope.")
+    flux_e_per_s: float = Field(
+        default=1e7, ge=0, le=1e14, description="Detected from each telescope."
+    )
     snr: float | None = Field(
-        None, gt=0, le=1e4, description="Choose the flux for this mean S/N in one frame."
+        default=None, gt=0, le=1e4, description="Choose the flux for this mean S/N in one frame."
     )
     spectrum: tuple[Annotated[float, Field(gt=0)], ...] = Field(
-        (), description="The relative flux in each channel. Flat when empty."
+        default=(), description="The relative flux in each channel. Flat when empty."
     )
-    star_diameter_mas: float = Field(0.0, ge=0, le=1e3, description="Of a uniform disc.")
-    companion_ratio: float = Field(0.0, ge=0, le=1, description="A companion's flux, to the star's.")
-    companion_mas: tuple[Bounded, Bounded] = Field((0.0, 0.0), description="Its offset, east, north.")
+    star_diameter_mas: float = Field(default=0.0, ge=0, le=1e3, description="Of a uniform disc.")
+    companion_ratio: float = Field(
+        default=0.0, ge=0, le=1, description="A companion's flux, to the star's."
+    )
+    companion_mas: tuple[Bounded, Bounded] = Field(
+        default=(0.0, 0.0), description="Its offset, east, north."
+    )
     stations_m: tuple[tuple[Bounded, Bounded], ...] | None = Field(
-        None, description="Telescope positions as the star sees them, east and north."
+        default=None, description="Telescope positions as the star sees them, east and north."
     )
-    injection_rms: float = Field(0.0, ge=0, le=2, description="Of the logarithm of each flux.")
-    injection_time_s: float = Field(0.02, gt=0, le=10, description="Its correlation time.")
-    dropouts_per_s: float = Field(0.0, ge=0, le=100, description="Random losses of one beam.")
-    dropout_s: float = Field(0.01, gt=0, le=1e3, description="Their mean length.")
+    injection_rms: float = Field(
+        default=0.0, ge=0, le=2, description="Of the logarithm of each flux."
+    )
+    injection_time_s: float = Field(default=0.02, gt=0, le=10, description="Its correlation time.")
+    dropouts_per_s: float = Field(
+        default=0.0, ge=0, le=100, description="Random losses of one beam."
+    )
+    dropout_s: float = Field(default=0.01, gt=0, le=1e3, description="Their mean length.")
 
-    tau0_ms: float = Field(4.0, ge=0.1, description="Coherence time at 500 nm.")
-    atmosphere: bool = Field(True, description="Whether there is atmospheric piston.")
-    wind_m_per_s: float = Field(10.0, ge=0.1, le=100, description="Wind speed.")
-    outer_scale_m: float = Field(25.0, ge=1, le=1e3, description="Outer scale of turbulence.")
-    aperture_m: float = Field(8.0, ge=0.1, le=100, description="Telescope diameter.")
-    vibration: tuple[VibrationLine, ...] = Field((), max_length=256, description="Vibration lines.")
+    tau0_ms: float = Field(default=4.0, ge=0.1, description="Coherence time at 500 nm.")
+    atmosphere: bool = Field(default=True, description="Whether there is atmospheric piston.")
+    wind_m_per_s: float = Field(default=10.0, ge=0.1, le=100, description="Wind speed.")
+    outer_scale_m: float = Field(
+        default=25.0, ge=1, le=1e3, description="Outer scale of turbulence."
+    )
+    aperture_m: float = Field(default=8.0, ge=0.1, le=100, description="Telescope diameter.")
+    vibration: tuple[VibrationLine, ...] = Field(
+        default=(), max_length=256, description="Vibration lines."
+    )
     disturbance: Path | None = Field(
-        None, description="A CSV or .npy file of paths. It replaces the scenario's vibration."
+        default=None,
+        description="A CSV or .npy file of paths. It replaces the scenario's vibration.",
     )
     disturbance_unit: Literal["m", "mm", "um", "nm"] | None = Field(
-        None, description="The unit of its paths, where its header gives none."
+        default=None, description="The unit of its paths, where its header gives none."
     )
     disturbance_period_s: float | None = Field(
-        None, gt=0, description="The time between its rows, where it has no time column."
+        default=None, gt=0, description="The time between its rows, where it has no time column."
     )
-    offset_um: tuple[Bounded, ...] = Field((), description="A fixed path on each telescope.")
-    water_mol_per_m2: float = Field(0.0, ge=0, le=100, description="Water vapour, rms a baseline.")
-    water_time_s: float = Field(10.0, ge=0.1, le=100, description="Its correlation time.")
+    offset_um: tuple[Bounded, ...] = Field(
+        default=(), description="A fixed path on each telescope."
+    )
+    water_mol_per_m2: float = Field(
+        default=0.0, ge=0, le=100, description="Water vapour, rms a baseline."
+    )
+    water_time_s: float = Field(default=10.0, ge=0.1, le=100, description="Its correlation time.")
     water_ratio_scale: float = Field(
-        1.0, ge=0, le=10, description="Scales water's effect on science bands from the model's."
+        default=1.0,
+        ge=0,
+        le=10,
+        description="Scales water's effect on science bands from the model's.",
     )
-    air_path_m: tuple[Bounded, ...] = Field((), description="Dry air in each delay line, at first.")
-    air_path_m_per_s: tuple[Bounded, ...] = Field((), description="How fast that changes.")
+    air_path_m: tuple[Bounded, ...] = Field(
+        default=(), description="Dry air in each delay line, at first."
+    )
+    air_path_m_per_s: tuple[Bounded, ...] = Field(default=(), description="How fast that changes.")
 
-    read_noise_e: float = Field(0.57, ge=0, le=1e4, description="The detector's read noise.")
-    excess_noise: float = Field(1.47, ge=1, le=100, description="Its excess noise factor.")
-    adu_per_electron: float = Field(26.4, gt=0, le=1e4, description="Its gain.")
-    dark_adu: float = Field(1000.0, ge=0, description="Its dark level.")
-    saturation_adu: float = Field(65_535.0, ge=1, le=1e15, description="Its highest reading.")
+    read_noise_e: float = Field(
+        default=0.57, ge=0, le=1e4, description="The detector's read noise."
+    )
+    excess_noise: float = Field(default=1.47, ge=1, le=100, description="Its excess noise factor.")
+    adu_per_electron: float = Field(default=26.4, gt=0, le=1e4, description="Its gain.")
+    dark_adu: float = Field(default=1000.0, ge=0, description="Its dark level.")
+    saturation_adu: float = Field(
+        default=65_535.0, ge=1, le=1e15, description="Its highest reading."
+    )
 
     @model_validator(mode="before")
     @classmethod

@@ -89,14 +89,18 @@ def advance_sky(sky: Sky) -> None:
     row = sky.step % len(sky.table_um)
     for telescope in range(len(sky.path_um)):
         sky.path_um[telescope] = (
-            sky.atmosphere.value[telescope] + sky.table_um[row, telescope] + sky.offset_um[telescope]
+            sky.atmosphere.value[telescope]
+            + sky.table_um[row, telescope]
+            + sky.offset_um[telescope]
         )
         sky.dry_air[telescope] = (
             sky.dry_air_start[telescope] + sky.step * sky.dry_air_per_step[telescope]
         )
         sky.dark_steps[telescope] = max(sky.dark_steps[telescope] - 1, 0)
         if uniform(sky.random) < sky.dropout_chance:
-            sky.dark_steps[telescope] = math.ceil(-sky.dropout_steps * math.log(uniform(sky.random)))
+            sky.dark_steps[telescope] = math.ceil(
+                -sky.dropout_steps * math.log(uniform(sky.random))
+            )
         coupling = math.exp(sky.injection.value[telescope] + sky.injection_bias)
         sky.transmission[telescope] = 0.0 if sky.dark_steps[telescope] else coupling
     add_vibration(sky.vibration, sky.path_um)

@@ -28,7 +28,7 @@ class Vibration(Struct):
             for line in lines
             for telescope in np.flatnonzero(chosen_telescopes(line.telescopes, telescopes))
         ]
-        telescope, frequency_hz, damping, rms_um = np.reshape(rows, (-1, 4)).T
+        telescope, frequency_hz, damping, rms_um = np.array(rows, float).reshape(-1, 4).T
         if (frequency_hz >= 0.5 / period_s).any():
             raise InputError(f"sim.vibration: lines must be below {0.5 / period_s:.0f} Hz")
         angle = 2 * np.pi * frequency_hz * period_s

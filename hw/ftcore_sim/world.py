@@ -7,7 +7,13 @@ import numpy as np
 from ftcore import Calibration
 from ftcore.compiled import Floats1, Floats2, Struct, kernel
 from ftcore_sim.detector import Detector, read_out, strike
-from ftcore_sim.instrument import NATIVE_PERIOD_S, electrons_for_snr, exposure_s, flux_per_electron, real_taps
+from ftcore_sim.instrument import (
+    NATIVE_PERIOD_S,
+    electrons_for_snr,
+    exposure_s,
+    flux_per_electron,
+    real_taps,
+)
 from ftcore_sim.mirrors import Mirrors, advance_mirrors
 from ftcore_sim.optics import Beams, Dispersion, Optics, illuminate, interfere
 from ftcore_sim.randomness import Random

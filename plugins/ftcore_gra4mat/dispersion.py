@@ -61,7 +61,7 @@ class DispersionCorrector:
         )
 
     def _dry_error_um(self, dry_um: Array, between_exposures: bool) -> Array:
-        """Only the drift: the fixed part, of tens of microns, is for the instrument's own optics."""
+        """Only the drift: the fixed part, of tens of microns, is the instrument's to set."""
         error_um = self._dry_ratio * dry_um
         if self._dry_zero_um is None or (
             between_exposures

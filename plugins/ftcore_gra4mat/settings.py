@@ -9,38 +9,50 @@ from ftcore.air import path_per_column
 class Gra4matSettings(Section):
     """The `gra4mat` section. Lists have one value for each telescope, or are empty."""
 
-    wavelength_um: float = Field(3.5, description="The science wavelength, in L, M or N.")
-    exposure_s: float = Field(1.0, ge=0.01, le=3600, description="The length of an exposure.")
-    readout_s: float = Field(0.1, ge=0, le=3600, description="The pause after each.")
-    exposures: int | None = Field(None, ge=0, description="How many to take. Unset, no end.")
+    wavelength_um: float = Field(default=3.5, description="The science wavelength, in L, M or N.")
+    exposure_s: float = Field(
+        default=1.0, ge=0.01, le=3600, description="The length of an exposure."
+    )
+    readout_s: float = Field(default=0.1, ge=0, le=3600, description="The pause after each.")
+    exposures: int | None = Field(
+        default=None, ge=0, description="How many to take. Unset, no end."
+    )
 
     chop_hz: float = Field(
-        0.0, ge=0, le=5, description="The star is away in the second half of each cycle. 0 is off."
+        default=0.0,
+        ge=0,
+        le=5,
+        description="The star is away in the second half of each cycle. 0 is off.",
     )
     chop_guard_s: float = Field(
-        0.01, ge=0, le=0.04, description="Hold this long before it leaves and after it returns."
+        default=0.01,
+        ge=0,
+        le=0.04,
+        description="Hold this long before it leaves and after it returns.",
     )
 
-    offsets_um: tuple[float, ...] = Field((), description="Non-common-path offsets.")
+    offsets_um: tuple[float, ...] = Field(default=(), description="Non-common-path offsets.")
     modulation_um: tuple[tuple[float, ...], ...] = Field(
-        (), description="Setpoints to cycle through, on top of the offsets."
+        default=(), description="Setpoints to cycle through, on top of the offsets."
     )
-    modulation_frames: int = Field(10, ge=1, description="Frames spent on each of those.")
+    modulation_frames: int = Field(default=10, ge=1, description="Frames spent on each of those.")
 
-    air_path_m: tuple[float, ...] = Field((), description="Air in each delay line at time zero.")
-    air_path_m_per_s: tuple[float, ...] = Field((), description="How fast that changes.")
-    correct_water: bool = Field(True, description="Correct the water vapour's dispersion.")
+    air_path_m: tuple[float, ...] = Field(
+        default=(), description="Air in each delay line at time zero."
+    )
+    air_path_m_per_s: tuple[float, ...] = Field(default=(), description="How fast that changes.")
+    correct_water: bool = Field(default=True, description="Correct the water vapour's dispersion.")
     water_ratio: float | None = Field(
-        None,
+        default=None,
         ge=-20,
         le=20,
         description="Science path per unit of group less phase delay. Unset, it is computed.",
     )
     water_smoothing_s: float = Field(
-        0.1, ge=0.01, le=100, description="The time over which that difference is averaged."
+        default=0.1, ge=0.01, le=100, description="The time over which that difference is averaged."
     )
     max_correction_um: float = Field(
-        6.0, gt=0, description="The dispersion offset of a telescope is clipped to this."
+        default=6.0, gt=0, description="The dispersion offset of a telescope is clipped to this."
     )
 
     @field_validator("wavelength_um")

@@ -24,9 +24,7 @@ _PRIOR_PERIOD_S = 1.1e-3
 _MAX_ADAPTIVE_ORDER = 48
 _MAX_ADAPTIVE_STATES = 280
 _HORIZON_FRAMES = 16
-# The cost of a command's step and of the path common to all telescopes, against a residual's.
-_STEP_PENALTY = 0.02
-_COMMON_PENALTY = 1.0
+_STEP_PENALTY = 0.02  # The cost of a step in the command, against that of a residual.
 
 
 class Autoregression(NamedTuple):
@@ -64,25 +62,28 @@ def build_model(
     settings: ControlSettings,
     fitted: Autoregression | None = None,
     taps: Array | None = None,
+    caution: float = 1.0,
 ) -> Model:
-    """By default, with the prior and the calibrated taps."""
+    """By default, with the prior and the calibrated taps. Caution makes the commands gentler."""
     safe = prior(calibration, settings)
     fitted = fitted or safe
     taps = unit_taps(calibration) if taps is None else taps
     transition = path_transition(fitted.coefficients)
     modes = mode_matrix(calibration.telescopes)
     if settings.law == "adaptive":
-        on_future, memory_gain = optimal_command(taps)
-        future = modes @ predictors(transition, on_future.shape[2])
-        command_gain = np.einsum("jkh,hks->js", on_future, future, optimize=True)
+        gains = [optimal_command(row / row.sum(), _STEP_PENALTY * caution**2) for row in taps]
+        on_future, memory_gain = map(np.array, zip(*gains, strict=True))
+        future = modes @ predictors(transition, on_future.shape[1])
+        command_gain = np.einsum("jh,hjs->js", on_future, future)
     else:  # eq. command
         ahead = settings.prediction_frames or max(round(mean_delay_frames(calibration)), 1)
         command_gain = -modes @ predictors(transition, ahead)[-1]
-        memory_gain = np.zeros((len(taps), *taps.shape))
+        memory_gain = np.zeros_like(taps)
     return Model(
-        tolerance=1.0,
+        tolerance=caution,
         noise_share=fitted.noise_share,
         taps=taps,
+        actuator_gain=taps.sum(axis=1),
         transition=_pad(transition),
         process_noise=(fitted.noise + fitted.noise.T) / 2,
         command_gain=_pad(command_gain),
@@ -112,33 +113,22 @@ def predictors(transition: Array, horizon: int) -> Array:
     return np.array(rows)
 
 
-def optimal_command(taps: Array) -> tuple[Array, Array]:
-    """The command that leaves the least residual over the coming frames, through these taps.
+def optimal_command(taps: Array, step_penalty: float) -> tuple[Array, Array]:
+    """The command that leaves one actuator the least residual over the coming frames.
 
     It is linear in the disturbance of those frames and in the recent commands, so this returns
-    the two gains: (telescopes, telescopes, frames) and (telescopes, telescopes, taps).
+    the gain on each. Sharing work between actuators that differ would gain 3 % more, but
+    diverges when their taps are a little off.
     """
-    telescopes, length = taps.shape
+    length = len(taps)
     horizon = _HORIZON_FRAMES + length
-    # Columns run over each telescope's commands, from `length` frames ago to the horizon.
-    span = length + horizon
-    lag = np.arange(horizon)[:, None] + length - np.arange(span)
-    paths = np.zeros((telescopes, horizon, telescopes, span))
-    for telescope in range(telescopes):
-        response = np.append(taps[telescope], 0.0)
-        paths[telescope, :, telescope] = response[np.where((lag >= 0) & (lag < length), lag, -1)]
-    paths = paths.reshape(telescopes * horizon, -1)
-    steps = np.kron(np.eye(telescopes), (lag == 0).astype(float) - (lag == 1))
-    weight = np.kron(np.eye(telescopes) - (1 - _COMMON_PENALTY) / telescopes, np.eye(horizon))
-    cost = paths.T @ weight @ paths + _STEP_PENALTY * steps.T @ steps
-    to_come = np.tile(np.arange(span) >= length, telescopes)
-    first = np.linalg.solve(cost[np.ix_(to_come, to_come)], np.eye(to_come.sum())[:, ::horizon]).T
-    on_future = -first @ paths[:, to_come].T @ weight
-    on_recent = -first @ cost[np.ix_(to_come, ~to_come)]
-    return (
-        on_future.reshape(telescopes, telescopes, horizon),
-        on_recent.reshape(telescopes, telescopes, length)[:, :, ::-1],
-    )
+    # Rows are coming frames. Columns are commands, from `length` frames ago to the horizon.
+    lag = np.arange(horizon)[:, None] + length - np.arange(length + horizon)
+    paths = np.append(taps, 0.0)[np.where((lag >= 0) & (lag < length), lag, -1)]
+    steps = (lag == 0).astype(float) - (lag == 1)
+    cost = paths.T @ paths + step_penalty * steps.T @ steps
+    first = np.linalg.inv(cost[length:, length:])[0]
+    return -first @ paths[:, length:].T, -(first @ cost[length:, :length])[::-1]
 
 
 def _pad(rows: Array) -> Array:

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from ftcore.calibration import Calibration
-from ftcore.control.fitting.design import Autoregression, build_model, model_order, prior
-from ftcore.control.fitting.diagnosis import Diagnosis, diagnose
+from ftcore.control.fitting.design import Array, Autoregression, build_model, model_order, prior
+from ftcore.control.fitting.diagnosis import diagnose
 from ftcore.control.fitting.refusal import FitRefusedError, TooFewFramesError
 from ftcore.control.fitting.series import measured_series
 from ftcore.control.fitting.vector import fit_vector
@@ -19,9 +19,11 @@ from ftcore.control.response import unit_taps
 from ftcore.control.settings import ControlSettings
 
 _MIN_DITHERED_FRAMES = 1500
-# After a fall with no fault to be found, the watchdog puts up with this much more, for a while.
-_PARDON = 4.0
-_PARDON_KEPT = 0.95  # from one fit to the next
+# Each fall that the actuators do not explain makes the commands gentler and the watchdog more
+# patient. That wears off, fit by fit.
+_CAUTION_PER_FALL = 3.0
+_MAX_CAUTION = 30.0
+_CAUTION_KEPT = 0.97
 # Two trackers must not interleave their changes to the BLAS pools, or neither would restore them.
 _BLAS_LOCK = threading.Lock()
 
@@ -29,7 +31,8 @@ _BLAS_LOCK = threading.Lock()
 class Recovery(NamedTuple):
     """What was found after the loop fell back."""
 
-    actuators: Diagnosis
+    extra_latency_frames: tuple[float, ...]  # of each actuator, against its calibration
+    gain: tuple[float, ...]
     explains_the_fall: bool
 
 
@@ -43,14 +46,16 @@ class Fitter:
         self._calibration = calibration
         self._settings = settings
         self._prior = prior(calibration, settings)
-        self._actuators = Diagnosis()
-        self._tolerance = 1.0
+        self._taps = unit_taps(calibration)
+        self._caution = 1.0
         self._serial = 0
         if settings.law == "gravity":
             # statsmodels takes a second to import, and no other law needs it.
             from ftcore.control.fitting.by_baseline import BaselineFit
 
-            self._by_baseline = BaselineFit(calibration, model_order(settings, calibration.telescopes))
+            self._by_baseline = BaselineFit(
+                calibration, model_order(settings, calibration.telescopes)
+            )
         _thread_pools()
 
     def fit(self, rows: NDArray[Any]) -> Fit:
@@ -63,13 +68,14 @@ class Fitter:
         with _BLAS_LOCK, _thread_pools().limit(limits=1), np.errstate(all="ignore"):
             try:
                 fitted, recovery = self._fit(rows)
-                taps = self._actuators.taps(unit_taps(self._calibration))
-                model = build_model(self._calibration, self._settings, fitted, taps)
+                model = build_model(
+                    self._calibration, self._settings, fitted, self._taps, self._caution
+                )
             except ValueError as error:  # Includes numpy's LinAlgError, and values not finite.
                 raise FitRefusedError(f"the fit failed: {error}") from None
         self._serial += 1
-        self._tolerance = max(self._tolerance * _PARDON_KEPT, 1.0)
-        model.serial, model.episode, model.tolerance = self._serial, episode, self._tolerance
+        self._caution = max(self._caution * _CAUTION_KEPT, 1.0)
+        model.serial, model.episode = self._serial, episode
         return Fit(model, recovery)
 
     def _fit(self, rows: NDArray[Any]) -> tuple[Autoregression, Recovery | None]:
@@ -78,14 +84,21 @@ class Fitter:
         if not rows["fallen_back"][-1]:
             return fit_vector(measured_series(rows), self._prior), None
         series = measured_series(rows, _MIN_DITHERED_FRAMES)
-        calibrated = unit_taps(self._calibration)
-        found, series = diagnose(series, rows["command_um"], calibrated, self._actuators)
+        taps, series = diagnose(series, rows["command_um"], self._taps)
         fitted = fit_vector(series, self._prior)
-        recovery = Recovery(found, found.differs_from(self._actuators))
-        self._actuators = found
-        if not recovery.explains_the_fall:
-            self._tolerance *= _PARDON
-        return fitted, recovery
+        explained = taps is not self._taps
+        self._taps = taps
+        if not explained:
+            self._caution = min(self._caution * _CAUTION_PER_FALL, _MAX_CAUTION)
+        latency = _latencies(taps) - _latencies(unit_taps(self._calibration))
+        return fitted, Recovery(
+            tuple(latency.tolist()), tuple(taps.sum(axis=1).tolist()), explained
+        )
+
+
+def _latencies(taps: Array) -> Array:
+    """The centre of each response, by power so that noise in the tail counts for little."""
+    return np.asarray(taps**2 @ np.arange(taps.shape[1]) / (taps**2).sum(axis=1))
 
 
 @functools.cache

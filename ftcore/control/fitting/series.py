@@ -41,7 +41,9 @@ def measured_series(rows: NDArray[Any], min_frames: int = MIN_FIT_FRAMES) -> Ser
     seen = (seen @ basis)[inside]
     weights = rows["weight"][:, inside]
     smoothed_um = later["smoothed_um"] @ basis
-    misfit_um = rows["innovation_um"][:, inside] + (rows["predicted_um"] @ basis - smoothed_um) @ seen.T
+    misfit_um = (
+        rows["innovation_um"][:, inside] + (rows["predicted_um"] @ basis - smoothed_um) @ seen.T
+    )
 
     modes = len(members) - 1
     outer = (seen[:, :, None] * seen[:, None, :]).reshape(len(seen), -1)

@@ -1,0 +1,54 @@
+"""The GRA4MAT-style plugin, on the `ut` sky."""
+
+import numpy as np
+
+from tests.benchmarks.common import SEEDS, in_parallel, table
+from tests.gra4mat.scenes import chopping, chromatic_nm, contrast_kept
+
+
+def water(wavelength_um, scale):
+    off, on = (
+        np.sqrt(
+            np.mean(
+                [
+                    chromatic_nm(40, wavelength_um, correct, seed, water_ratio_scale=scale) ** 2
+                    for seed in SEEDS
+                ]
+            )
+        )
+        for correct in (False, True)
+    )
+    return wavelength_um, scale, f"{off:.0f}", f"{on:.0f}", f"{off / on:.1f}"
+
+
+def contrast(name, control):
+    return name, f"{min(contrast_kept(29, control, seed) for seed in SEEDS):.1%}"
+
+
+def chop(law):
+    seen, returns_ms = zip(*(chopping(61, seed, law) for seed in SEEDS), strict=True)
+    searched = "yes" if "searching" in set.union(*seen) else "no"
+    return (
+        law,
+        searched,
+        np.size(returns_ms),
+        f"{np.median(returns_ms):.0f}",
+        f"{np.max(returns_ms):.0f}",
+    )
+
+
+def main():
+    cases = [(um, scale) for um in (3.5, 4.7, 10.5) for scale in (1.0, 0.8, 1.2)]
+    table(
+        ["µm", "true R over the plugin's", "off (nm)", "on (nm)", "gain"], in_parallel(water, cases)
+    )
+    cases = [
+        ("adaptive", {}),
+        ("gravity", {"law": "gravity"}),
+        ("adaptive, white light off", {"white_light": False}),
+    ]
+    table(["Law", "contrast kept"], in_parallel(contrast, cases))
+    table(
+        ["Law", "searched", "returns", "median (ms)", "longest (ms)"],
+        in_parallel(chop, [("adaptive",), ("gravity",)]),
+    )

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+
+from ftcore.events import FellBack, Recovered
+from ftcore_sim.instrument import build_calibration
+from ftcore_sim.settings import SimSettings
+from tests.plant import Plant, calibration, shaking
+from tests.support import between, measured_sky, measured_taps, rms_nm, simulate, tracking, true_nm
+
+TAPS = build_calibration(SimSettings()).actuator_response
+SKY = {"scenario": "at", "snr": 45}
+
+
+@pytest.mark.parametrize("frames_late", [1, 2])
+def test_unknown_latency_is_caught_named_and_allowed_for(frames_late):
+    late = np.pad(TAPS, ((0, 0), (frames_late, 0))).tolist()
+    events = []
+    frames = simulate(16, real_actuator_response=late, events_to=events, **SKY)
+    kinds = [type(event) for event in events if isinstance(event, FellBack | Recovered)]
+    recovery = [event for event in events if isinstance(event, Recovered)][-1]
+    assert kinds[:2] == [FellBack, Recovered]
+    assert recovery.extra_latency_frames == pytest.approx([frames_late] * 4, abs=0.2)
+    assert "latency" in recovery.message
+    assert true_nm(frames, 10) < 1.15 * true_nm(simulate(16, actuator_response=late, **SKY), 10)
+
+
+def test_the_piezos_of_february_2022_under_the_calibration_of_2024(data):
+    events = []
+    real = measured_taps(data)["2022-02-28"]
+    frames = simulate(15, real_actuator_response=real, events_to=events, **measured_sky(data))
+    recovery = [event for event in events if isinstance(event, Recovered)][-1]
+    assert recovery.extra_latency_frames == pytest.approx([1] * 4, abs=0.2)
+    assert tracking(between(frames, 8)).all()
+    assert true_nm(frames, 10) < 40
+
+
+@pytest.mark.parametrize("gain", [0.85, 1.15])
+def test_a_gain_error_costs_little_and_raises_no_alarm(gain):
+    frames = simulate(12, real_actuator_gain=gain)
+    assert not frames.fallen_back.any()
+    assert true_nm(frames, 7) < 1.1 * true_nm(simulate(12), 7)
+
+
+def test_a_burst_of_vibration_is_not_blamed_on_the_actuators():
+    plant = Plant()
+    paths_um = shaking(9000)
+    paths_um[3000:] += 0.25 * np.sin(np.outer(np.arange(6000), [1.0, 1.3, 0.8, 1.1]))
+    fell = False
+    for start in range(0, 9000, 500):
+        seen_um = plant.run(500, paths_um[start:])
+        fell |= plant.controller.telemetry["fallen_back"]
+        plant.controller.refit()
+    assert fell
+    assert not plant.controller.telemetry["fallen_back"]
+    assert plant.controller._core.model.actuator_gain == pytest.approx(1)
+    assert rms_nm(seen_um) < 60
+
+
+def test_a_bare_controller_recovers_through_refit():
+    plant = Plant(calibration())
+    plant.calibration = calibration(
+        taps=np.pad(plant.calibration.actuator_response, ((0, 0), (1, 0)))
+    )
+    plant.volts = np.zeros((4, 4))
+    paths_um = shaking(8000)
+    for start in range(0, 8000, 1000):
+        seen_um = plant.run(1000, paths_um[start:])
+        plant.controller.refit()
+    assert rms_nm(seen_um) < 50

@@ -1,0 +1,182 @@
+import asyncio
+import logging
+import os
+import signal
+
+import anyio
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info
+
+import ftcore
+from ftcore.testing import record, simulated_tracker
+from tests.faulty_backend import Faulty
+from tests.support import python
+
+either_clock = pytest.mark.parametrize("lockstep", [True, False], ids=["lockstep", "live"])
+
+
+async def off_centre(tracker):
+    await tracker.start()
+    await tracker.set_setpoint([2, 0, 0, 0])
+    await tracker.wait_for_lock(30)
+
+
+def assert_parked(backend):
+    assert np.any(backend.commands)
+    assert not backend.commands[-1].any()
+    assert (backend.opened, backend.closed) == (1, 1)
+
+
+@either_clock
+async def test_entering_leaves_the_loop_open_and_leaving_parks(lockstep):
+    backend, tasks = Faulty(lockstep), asyncio.all_tasks()
+    async with backend.tracker() as tracker:
+        await tracker.sleep(0.05)
+        assert tracker.status.state == "idle"
+        assert not np.any(backend.commands)
+        await off_centre(tracker)
+    assert_parked(backend)
+    assert asyncio.all_tasks() == tasks
+    with pytest.raises(ftcore.TrackerError, match="shut down"):
+        await tracker.start()
+
+
+@either_clock
+async def test_the_hosts_own_error_passes_through_unwrapped(lockstep):
+    backend = Faulty(lockstep)
+
+    async def host():
+        async with backend.tracker() as tracker:
+            await off_centre(tracker)
+            raise KeyError("ours")
+
+    with pytest.raises(KeyError, match="ours"):
+        await host()
+    assert_parked(backend)
+
+
+@either_clock
+async def test_repeated_asyncio_cancellation_still_parks(lockstep):
+    backend, inside = Faulty(lockstep), asyncio.Event()
+
+    async def host():
+        async with backend.tracker() as tracker, tracker.exposure():
+            await off_centre(tracker)
+            inside.set()
+            await tracker.sleep(1e6)
+
+    task = asyncio.create_task(host())
+    await inside.wait()
+    while not task.done():
+        task.cancel()
+        await asyncio.sleep(0)
+    assert task.cancelled()
+    assert_parked(backend)
+
+
+async def test_cancelling_an_anyio_task_group_parks():
+    backend = Faulty(lockstep=False)
+
+    async def host(task_status):
+        async with backend.tracker() as tracker:
+            await off_centre(tracker)
+            task_status.started()
+            await anyio.sleep_forever()
+
+    async with anyio.create_task_group() as group:
+        await group.start(host)
+        group.cancel_scope.cancel()
+    assert_parked(backend)
+
+
+async def test_cancellation_while_starting_touches_no_hardware():
+    backend = Faulty()
+    task = asyncio.create_task(backend.tracker().__aenter__())
+    await asyncio.sleep(0)
+    task.cancel()
+    await asyncio.wait([task])
+    assert backend.opened == 0
+
+
+@either_clock
+@pytest.mark.parametrize(("part", "status"), [("camera", "read"), ("actuators", "write")])
+async def test_a_backends_failure_is_raised_from_the_waiting_call(lockstep, part, status):
+    backend = Faulty(lockstep)
+    async with backend.tracker() as tracker:
+        await off_centre(tracker)
+        setattr(backend, f"{status}_status", -3)
+        with pytest.raises(ftcore.BackendError, match=f"the {part} failed: cable 3 is loose"):
+            await tracker.sleep(1e6)
+    assert backend.closed == 1
+
+
+async def test_a_backends_failure_interrupts_a_host_that_is_busy_elsewhere():
+    backend = Faulty(lockstep=False)
+
+    async def host():
+        async with backend.tracker() as tracker:
+            await off_centre(tracker)
+            backend.read_status = -3
+            await asyncio.Event().wait()
+
+    with pytest.raises(ftcore.BackendError, match="cable 3"):
+        await host()
+    assert asyncio.current_task().cancelling() == 0
+    assert_parked(backend)
+
+
+async def test_a_backend_that_will_not_open_is_named():
+    backend = Faulty()
+    backend.open = lambda: open("/no/such/device")  # noqa: SIM115
+    with pytest.raises(ftcore.BackendError, match=r"'faulty' did not open.*No such file"):
+        await backend.tracker().__aenter__()
+
+
+async def test_two_trackers_share_a_process_and_one_can_be_entered_again():
+    async def run(tracker, setpoint_um):
+        async with tracker:
+            await tracker.start()
+            await tracker.set_setpoint([setpoint_um, 0, 0, 0])
+            await tracker.sleep(2)
+            return (await record(tracker, 0.5)).true_path_um
+
+    one, other = (simulated_tracker(sim={"scenario": "quiet"}) for _ in range(2))
+    together = await asyncio.gather(run(one, 0.5), run(other, -0.5))
+    assert [np.mean(p[:, 0] - p[:, 1]) for p in together] == pytest.approx([0.5, -0.5], abs=0.01)
+    assert np.array_equal(await run(one, 0.5), together[0])
+
+
+async def test_the_hosts_process_is_left_as_it_was():
+    def snapshot():
+        return (
+            [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)],
+            [
+                (list(log.handlers), log.level)
+                for log in (logging.root, logging.getLogger("ftcore"))
+            ],
+            dict(os.environ),
+            [pool["num_threads"] for pool in threadpool_info()],
+            os.sched_getscheduler(0),
+        )
+
+    before = snapshot()
+    async with simulated_tracker() as tracker:
+        await tracker.start()
+        await tracker.sleep(2)
+        assert tracker.status.model_fits == 1
+        assert snapshot() == before
+
+
+def test_embedding_imports_no_terminal_or_plotting_stack_and_compiles_off_the_event_loop():
+    program = """
+import asyncio, sys, ftcore
+tracker = ftcore.FringeTracker()
+assert "numba" not in sys.modules
+async def main():
+    async with tracker:
+        await tracker.sleep(0.01)
+asyncio.run(main())
+print(sorted({"typer", "rich", "matplotlib", "fastapi"} & set(sys.modules)))
+"""
+    assert python("-c", program).stdout.strip() == "[]"

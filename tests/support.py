@@ -1,0 +1,105 @@
+"""Simulated runs and their figures, for the tests and the benchmarks."""
+
+import asyncio
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import ftcore
+from ftcore.testing import record, simulated_tracker
+
+ROOT = Path(__file__).parents[1]
+PERIOD_S = 1.1e-3
+HALF_FRINGE_UM = 1.1
+
+
+def measured_data():
+    folder = os.environ.get("FTCORE_TEST_DATA")
+    return Path(folder) if folder else None
+
+
+def measured_sky(data):
+    """The 2024 combiner and piezos, with measured vibration, τ0 = 4 ms and S/N 45."""
+    return {
+        "scenario": "quiet",
+        "p2vm": data / "gravity/p2vm_2024-12-14.fits",
+        "disturbance": data / "vibration/ut_2023-01-13T2359.csv",
+    }
+
+
+def measured_taps(data):
+    """The seven sets of piezo taps by date, in µm per volt."""
+    rows = np.loadtxt(data / "gravity/piezo_responses.csv", str, delimiter=",", skiprows=1)
+    taps = rows[:, 3:].astype(float).reshape(-1, 4, 5) * 2.2 / (2 * np.pi)
+    return {date[:10]: one.tolist() for date, one in zip(rows[::4, 0], taps, strict=True)}
+
+
+def simulate(seconds, law="adaptive", *, freeze_at_s=None, control=None, events_to=None, **sim):
+    """Close the loop on the simulator, and return every frame."""
+
+    async def run():
+        async with simulated_tracker(sim=sim, control={"law": law} | (control or {})) as tracker:
+            events = tracker.events(10_000)
+            await tracker.start()
+            blocks = [await record(tracker, freeze_at_s or seconds)]
+            if freeze_at_s:
+                await tracker.set_mobility(False)
+                blocks.append(await record(tracker, seconds - freeze_at_s))
+            if events_to is not None:
+                events_to.extend(events.drain())
+            return ftcore.Telemetry.join(blocks)
+
+    return asyncio.run(run())
+
+
+def between(frames, start_s, end_s=np.inf):
+    return frames.select((frames.time_s >= start_s) & (frames.time_s < end_s))
+
+
+def rms_nm(paths_um):
+    return 1000 * float(np.sqrt(np.nanmean(np.square(paths_um))))
+
+
+def true_nm(frames, start_s):
+    """Unwrapped, over every baseline and every frame, locked or not."""
+    return rms_nm(between(frames, start_s).true_residual_um)
+
+
+def tracking(frames):
+    return frames.state == list(ftcore.State).index("tracking")
+
+
+def states(frames):
+    return {list(ftcore.State)[index] for index in np.unique(frames.state)}
+
+
+def jumps(frames):
+    return int(frames.fringe_jump.any(axis=1).sum())
+
+
+def wrong_fringe_ms(frames, start_s, span_s=0.5):
+    """From `start_s` to the end of the last frame that is over half a fringe off."""
+    after = between(frames, start_s, start_s + span_s)
+    wrong = np.flatnonzero(np.abs(after.true_residual_um).max(axis=1) > HALF_FRINGE_UM)
+    return 1000 * (wrong[-1] + 1) * frames.frame_period if len(wrong) else 0.0
+
+
+def jump(at_s, telescopes, fringes=1, **more):
+    return {"kind": "jump", "at_s": at_s, "telescopes": telescopes, "fringes": fringes, **more}
+
+
+def dark(at_s, duration_s, telescopes=(), **more):
+    event = {"kind": "flux_loss", "at_s": at_s, "duration_s": duration_s}
+    return event | {"telescopes": telescopes, **more}
+
+
+def python(*arguments, **options):
+    options = {"capture_output": True, "text": True, "timeout": 240} | options
+    return subprocess.run([sys.executable, *map(str, arguments)], **options)
+
+
+def command(*arguments, **options):
+    return python("-m", "ftcore", *arguments, **options)
