@@ -16,7 +16,8 @@ class Section(BaseModel):
     @classmethod
     def _choices_ignore_case(cls, value: Any, info: ValidationInfo) -> Any:
         annotation = cls.model_fields[str(info.field_name)].annotation
-        if isinstance(value, str) and get_origin(annotation) is Literal:
-            choices = {str(choice).lower(): choice for choice in get_args(annotation)}
-            return choices.get(value.strip().lower(), value)
+        for kind in (annotation, *get_args(annotation)):
+            if isinstance(value, str) and get_origin(kind) is Literal:
+                choices = {str(choice).lower(): choice for choice in get_args(kind)}
+                return choices.get(value.strip().lower(), value)
         return value

@@ -35,8 +35,8 @@ async def keep_refitting(fitter: Fitter, period_s: float, session: Session, work
 
 def _recovered(frame: int, recovery: Recovery) -> Recovered:
     latencies, gains, _ = recovery
-    cause = "the actuators are as expected, so the disturbance itself most likely grew"
-    if recovery.explains_the_fall:
+    cause = "the actuators are as calibrated, so the disturbance itself most likely grew"
+    if recovery.miscalibrated:
         cause = (
             f"the actuators have {', '.join(f'{frames:+.1f}' for frames in latencies)} frames of "
             f"latency and {', '.join(f'{gain:.2f}' for gain in gains)} times the gain, compared "

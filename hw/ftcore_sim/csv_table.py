@@ -17,6 +17,7 @@ from ftcore.files import read_text
 _SEPARATORS = ";\t|, "
 _LINES_TO_SNIFF = 200
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a", re.IGNORECASE)
 
 
 def read_csv(path: Path, max_bytes: int) -> tuple[list[str], NDArray[np.float64]]:
@@ -32,7 +33,7 @@ def read_csv(path: Path, max_bytes: int) -> tuple[list[str], NDArray[np.float64]
     rows: list[list[float]] = []
     marks: set[str] = set()
     for line, cells in _rows(lines, separator):
-        if not rows and not any(_NUMBER.fullmatch(cell) for cell in cells[len(cells) > 1 :]):
+        if not rows and _is_heading(cells):
             names = [cell.lstrip("# ") for cell in cells] if len(cells) > 1 else names
         elif not cells[0].startswith("#"):
             rows.append([_number(path, line, cell) for cell in cells])
@@ -57,6 +58,12 @@ def _rows(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
         if filled:
             cells = cells[filled[0] : filled[-1] + 1]
             yield number, [f"#{cells[0]}", *cells[1:]] if line.startswith("#") else cells
+
+
+def _is_heading(cells: list[str]) -> bool:
+    """A title or the names. A first row with one bad value must be refused, not taken for one."""
+    numeric = [bool(_NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell)) for cell in cells]
+    return len(cells) == 1 or not (numeric[0] or all(numeric[1:]))
 
 
 def _splits_into_numbers(lines: list[str], separator: str) -> bool:

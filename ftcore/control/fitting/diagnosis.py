@@ -16,7 +16,7 @@ from ftcore.control.response import SPARE_TAPS
 
 _LATENCIES_FRAMES = np.arange(-SPARE_TAPS, SPARE_TAPS + 0.01, 0.25)
 _GAINS = np.geomspace(0.25, 4, 57)
-_ORDER = 16
+_ORDER = 32
 _TAP_DOUBT = 0.1  # How far each tap may be from a plain delay and gain, rms.
 _GAIN_DOUBT = 0.05  # The same for their sum, which a fast dither says little about.
 _PASSES = 3
@@ -25,7 +25,7 @@ _HARMLESS_GAIN = 0.2
 _MIN_LOG_LIKELIHOOD = 20.0  # and one more for each tap, to believe a new response
 
 
-def diagnose(series: Series, commands_um: Array, believed: Array) -> tuple[Array, Series]:
+def diagnose(series: Series, commands_um: Array, believed: Array, calibrated: Array) -> tuple[Array, Series]:
     """Return the likeliest (telescopes, taps) response, and the series that it implies."""
     telescopes, length = believed.shape
     rows = len(series.path_um)
@@ -48,14 +48,16 @@ def diagnose(series: Series, commands_um: Array, believed: Array) -> tuple[Array
         for one in (believed, taps)
     )
     likelier = len(windows) * (before - after) / 2 > _MIN_LOG_LIKELIHOOD + believed.size
-    if not (likelier and _differ_enough(taps, believed)):
+    if not likelier:
         taps = believed
+    elif not differ_enough(taps, calibrated):
+        taps = calibrated
     # After a break, the first rows lack the commands that came before them.
     settled = np.convolve(~series.follows, np.ones(length))[:rows] == 0
     return taps, series._replace(path_um=residual_um - effects_um @ taps.ravel(), follows=settled)
 
 
-def _differ_enough(taps: Array, believed: Array) -> bool:
+def differ_enough(taps: Array, believed: Array) -> bool:
     """Whether the difference could have made the loop amplify."""
     new, old = np.cumsum(taps, axis=1), np.cumsum(believed, axis=1)
     shape = np.abs(new / new[:, -1:] - old / old[:, -1:]).max()

@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from ftcore.calibration import Calibration
 from ftcore.control.fitting.design import Array, Autoregression, build_model, model_order, prior
-from ftcore.control.fitting.diagnosis import diagnose
+from ftcore.control.fitting.diagnosis import diagnose, differ_enough
 from ftcore.control.fitting.refusal import FitRefusedError, TooFewFramesError
 from ftcore.control.fitting.series import measured_series
 from ftcore.control.fitting.vector import fit_vector
@@ -33,7 +33,7 @@ class Recovery(NamedTuple):
 
     extra_latency_frames: tuple[float, ...]  # of each actuator, against its calibration
     gain: tuple[float, ...]
-    explains_the_fall: bool
+    miscalibrated: bool
 
 
 class Fit(NamedTuple):
@@ -84,15 +84,16 @@ class Fitter:
         if not rows["fallen_back"][-1]:
             return fit_vector(measured_series(rows), self._prior), None
         series = measured_series(rows, _MIN_DITHERED_FRAMES)
-        taps, series = diagnose(series, rows["command_um"], self._taps)
+        calibrated = unit_taps(self._calibration)
+        taps, series = diagnose(series, rows["command_um"], self._taps, calibrated)
         fitted = fit_vector(series, self._prior)
-        explained = taps is not self._taps
-        self._taps = taps
-        if not explained:
+        if not differ_enough(taps, self._taps):
             self._caution = min(self._caution * _CAUTION_PER_FALL, _MAX_CAUTION)
-        latency = _latencies(taps) - _latencies(unit_taps(self._calibration))
+        self._taps = taps
+        latency = _latencies(taps) - _latencies(calibrated)
+        miscalibrated = differ_enough(taps, calibrated)
         return fitted, Recovery(
-            tuple(latency.tolist()), tuple(taps.sum(axis=1).tolist()), explained
+            tuple(latency.tolist()), tuple(taps.sum(axis=1).tolist()), miscalibrated
         )
 
 

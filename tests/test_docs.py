@@ -1,0 +1,84 @@
+"""The manual's code runs as written, and its references are complete."""
+
+import dataclasses
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ftcore
+from ftcore.runtime.registry import HOOKS
+from tests import settings_page
+from tests.support import ROOT, python, simulate
+
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+RUNNABLE = [page for page in PAGES if page.name not in ("README.md", "tutorial.md")]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def shell(script, folder, **variables):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    env = os.environ | {"PATH": path} | variables
+    result = subprocess.run(["sh", "-ec", script], cwd=folder, env=env, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("page", [p for p in RUNNABLE if blocks(p, "(?:python|sh)")], ids=lambda p: p.name)
+def test_the_code_on_each_page_runs(page, tmp_path):
+    for code in blocks(page, "python"):
+        (tmp_path / "snippet.py").write_text(code)
+        result = python("snippet.py", cwd=tmp_path)
+        assert result.returncode == 0, result.stderr
+    for script in blocks(page, "sh"):
+        shell(script, tmp_path)
+
+
+def test_the_tutorial_goes_from_nothing_to_an_installed_plugin(tmp_path):
+    page, work, site = DOCS / "tutorial.md", tmp_path / "work", str(tmp_path / "site")
+    files = ("spectrograph.py", "test_spectrograph.py", "pyproject.toml")
+    work.mkdir()
+    for name, text in zip(files, blocks(page, "(?:python|toml)"), strict=True):
+        (work / name).write_text(text)
+    assert len((work / "spectrograph.py").read_text().splitlines()) <= 20
+    # pip reads "no build isolation = 0" as the flag being given.
+    offline = {"PIP_TARGET": site, "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}
+    output = shell(*blocks(page, "sh"), work, PYTHONPATH=site, **offline)
+    assert "2 passed" in output
+    assert "spectrograph (instrument" in output
+    assert "set aside" not in output
+
+
+def test_the_readmes_plugin_runs(tmp_path):
+    (code,) = blocks(ROOT / "README.md", "python")
+    (tmp_path / "snippet.py").write_text(code)
+    result = python("snippet.py", cwd=tmp_path)
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_the_settings_page_is_up_to_date():
+    assert (DOCS / "settings.md").read_text() == settings_page.page()
+
+
+def test_every_hook_event_column_and_status_field_is_documented():
+    manual = "".join(page.read_text() for page in PAGES)
+    fields = [field.name for field in dataclasses.fields(ftcore.Status)]
+    names = [*HOOKS, *ftcore.events.__all__, *simulate(0.01), *fields]
+    assert [name for name in names if name != "Event" and f"`{name}" not in manual] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
