@@ -79,4 +79,4 @@ def _piezo_taps(path: str | PathLike[str], header: Any) -> NDArray[np.float64] |
     for name in np.ravel(keywords):
         if name not in header:
             raise InputError(f"{path} has some piezo taps, but lacks {name}")
-    return np.array([[header[name] for name in row] for row in keywords], float) * _UM_PER_RADIAN
+    return np.array([[float(header[name]) * _UM_PER_RADIAN for name in row] for row in keywords])

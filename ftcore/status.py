@@ -42,7 +42,7 @@ class Status:
     state: State
     frame: int
     time_s: float
-    """On the tracker's clock: frames since the first, times the frame period."""
+    """On the tracker's clock: frames since the start, times the frame period."""
     missed_frames: int
     invalid_frames: int
     fringe_jumps: int

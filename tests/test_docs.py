@@ -26,12 +26,16 @@ def blocks(page, language):
 def shell(script, folder, **variables):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     env = os.environ | {"PATH": path} | variables
-    result = subprocess.run(["sh", "-ec", script], cwd=folder, env=env, capture_output=True, text=True)
+    result = subprocess.run(
+        ["sh", "-ec", script], cwd=folder, env=env, capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stdout + result.stderr
     return result.stdout
 
 
-@pytest.mark.parametrize("page", [p for p in RUNNABLE if blocks(p, "(?:python|sh)")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in RUNNABLE if blocks(p, "(?:python|sh)")], ids=lambda p: p.name
+)
 def test_the_code_on_each_page_runs(page, tmp_path):
     for code in blocks(page, "python"):
         (tmp_path / "snippet.py").write_text(code)

@@ -50,12 +50,12 @@ class _Run:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
                 asyncio.get_running_loop().add_signal_handler(number, self._on_signal, number)
         async with self._tracker as tracker:
+            blocks = tracker.telemetry(_UNREAD_FRAMES)
             gc.freeze()  # Spares every later collection the compiler's million objects.
             summary = Summary(tracker.calibration)
             log.info("%s", _introduction(tracker))
             names = baseline_names(tracker.calibration)
             with view(self._console, names) as show, anyio.CancelScope() as self._running:
-                blocks = tracker.telemetry(_UNREAD_FRAMES)
                 if start and not self._signalled:
                     await tracker.start()
                 await self._follow(blocks, summary, show)
@@ -71,10 +71,12 @@ class _Run:
         look_s = 1.0 if tracker.backend.lockstep else _REFRESH_S
         next_show = 0.0
         try:
+            await tracker.sleep(0)
+            _add_unread(blocks, summary)
             while not self._signalled:
                 remaining_s = look_s
                 if self._duration_s is not None:
-                    remaining_s = self._duration_s - (tracker.status.frame + 1) * period_s
+                    remaining_s = self._duration_s - summary.frames(tracker.status) * period_s
                 if remaining_s < period_s / 2:
                     return
                 await tracker.sleep(min(remaining_s, look_s))

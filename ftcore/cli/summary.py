@@ -27,10 +27,14 @@ class Summary:
         self._all, self._settling, self._settled = (
             Statistics(len(calibration.baselines)) for _ in range(3)
         )
+        self.first_frame: int | None = None
+        """The first that the camera sent. The clock runs before it, but the run does not."""
         self._lock_s: float | None = None
         self._rows_before_lock = 0
 
     def add(self, block: Telemetry) -> None:
+        if self.first_frame is None and not block["silent"].all():
+            self.first_frame = int(block["frame"][np.argmin(block["silent"])])
         tracking = block["state"] == TRACKING
         if self._lock_s is None and tracking.any():
             first = int(np.argmax(tracking))
@@ -40,7 +44,11 @@ class Summary:
         if self._lock_s is not None:
             settled = block["time_s"] >= self._lock_s + _SETTLING_S
             self._settled.add(block.select(tracking & settled))
-            self._settling.add(block.select(tracking & ~settled))
+            if not self._settled.rows:
+                self._settling.add(block.select(tracking & ~settled))
+
+    def frames(self, status: Status) -> int:
+        return 0 if self.first_frame is None else status.frame + 1 - self.first_frame
 
     def figures(self, status: Status) -> dict[str, Any]:
         tracked = self._settled if self._settled.rows else self._settling
@@ -48,7 +56,7 @@ class Summary:
         true_nm = tracked.true_residual_nm
         figures = {
             "state": status.state,
-            "frames": status.frame + 1,
+            "frames": self.frames(status),
             "missed_frames": status.missed_frames,
             "invalid_frames": status.invalid_frames,
             "lock_time_s": self._lock_s,

@@ -63,7 +63,7 @@ class CFunction:
     @functools.cached_property
     def address(self) -> int:
         self._compiled.compile()
-        return int(self._compiled.address)
+        return cast(int, self._compiled.address)
 
 
 def c_function(signature: str) -> Callable[[Callable[..., int]], CFunction]:

@@ -45,7 +45,7 @@ class Ring(Struct):
         start = max(start, stop - slots + 1, 0)
         copy = self.rows[np.arange(start, stop) % slots]
         overwritten = max(self.count() - slots + 1 - start, 0)
-        return copy[overwritten:].view(vars(self)["row_dtype"]).reshape(-1)
+        return np.asarray(copy[overwritten:].view(vars(self)["row_dtype"]).reshape(-1))
 
     def latest(self, rows: int) -> NDArray[Any]:
         """Copy up to `rows` of the newest rows."""

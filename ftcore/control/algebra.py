@@ -40,6 +40,12 @@ def copy_rows(source: Floats2, destination: Floats2) -> None:
 
 
 @kernel
+def add_scaled(values: Floats1, scale: float, other: Floats1) -> None:
+    for index in range(len(values)):
+        values[index] += scale * other[index]
+
+
+@kernel
 def mean(values: Floats1) -> float:
     total = 0.0
     for index in range(len(values)):

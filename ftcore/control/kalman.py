@@ -1,6 +1,7 @@
 """The Kalman filter on the disturbance (eq. Lpropagation to Pkalman), in O(states²) a frame.
 
 A_L is a shift plus one dense row for each mode, and a measurement sees only the newest lag.
+P is stored as a ring of lags, so that the shift moves no memory: state i is at (head + i) % states.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ from ftcore.compiled import Floats1, Floats2, Struct, kernel
 from ftcore.compiled.lanes import padded
 from ftcore.compiled.memory import address_of, move_bytes
 from ftcore.control.algebra import (
+    add_scaled,
     dot_rows,
     factorise,
     fill,
@@ -28,6 +30,7 @@ _BLIND_WEIGHT = 1e-4
 class Kalman(Struct):
     modes: int
     states: int
+    head: int
     to_telescopes: Floats2  # (telescopes, modes)
     to_baselines: Floats2  # (baselines, modes) the part of H_φ that is not zero
     estimate: Floats2  # (1, states, padded) L
@@ -40,6 +43,7 @@ class Kalman(Struct):
     spread: Floats2  # (modes, modes) I + RᵀPR, then its factor C
     whitener: Floats2  # (modes, modes) C⁻¹Rᵀ
     gain_root: Floats2  # (modes, states, padded) U, where K·S·Kᵀ = UᵀU
+    transition: Floats2  # (modes, states, padded) the top rows of A_L, in P's order
     propagated: Floats2  # (modes, states, padded) the top rows of A_L·P
     newest: Floats1  # (modes,) scratch
 
@@ -61,6 +65,7 @@ class Kalman(Struct):
             spread=square,
             whitener=square,
             gain_root=wide,
+            transition=wide,
             propagated=wide,
             newest=np.zeros(modes),
         )
@@ -106,10 +111,12 @@ def update_estimate(
     _factorise_spread(kalman)
     solve_lower(kalman.information, kalman.innovation)
     solve_lower(kalman.spread, kalman.innovation)
-    multiply(kalman.whitener, kalman.covariance, kalman.modes, kalman.gain_root)
+    head, tail = kalman.head, kalman.states - kalman.head
+    multiply(kalman.whitener, kalman.covariance[head:], kalman.modes, kalman.gain_root)
     for mode in range(kalman.modes):
-        for state in range(kalman.states):
-            kalman.estimate[0, state] += kalman.innovation[mode] * kalman.gain_root[mode, state]
+        innovation, gain = kalman.innovation[mode], kalman.gain_root[mode]
+        add_scaled(kalman.estimate[0, :tail], innovation, gain[head:])
+        add_scaled(kalman.estimate[0, tail : kalman.states], innovation, gain)
 
 
 @kernel
@@ -133,12 +140,14 @@ def _gather_information(
 @kernel
 def _factorise_spread(kalman: Kalman) -> None:
     """Factorise the covariance of the whitened innovation, and form the matrix that whitens it."""
-    root, modes = kalman.information, kalman.modes
+    root, modes, head = kalman.information, kalman.modes, kalman.head
     for row in range(modes):
         for inner in range(modes):
             kalman.newest[inner] = 0.0
             for outer in range(row, modes):
-                kalman.newest[inner] += root[outer, row] * kalman.covariance[outer, inner]
+                kalman.newest[inner] += (
+                    root[outer, row] * kalman.covariance[head + outer, head + inner]
+                )
         for column in range(row + 1):
             value = 1.0 if row == column else 0.0
             for inner in range(column, modes):
@@ -164,17 +173,21 @@ def propagate(kalman: Kalman, model: Model) -> None:
     for mode in range(modes):
         kalman.estimate[0, mode] = kalman.newest[mode]
 
-    subtract_gram(kalman.gain_root, covariance)
-    multiply(model.transition, covariance, states, kalman.propagated)
-    # Every lag grows one older: the matrix slides down its diagonal, and gets new edges.
-    for row in range(states - 1, modes - 1, -1):
-        source = address_of(covariance[row - modes])
-        move_bytes(address_of(covariance[row]) + 8 * modes, source, 8 * (states - modes))
+    head, tail = kalman.head, states - kalman.head
     for mode in range(modes):
-        for state in range(modes, states):
-            edge = kalman.propagated[mode, state - modes]
-            covariance[mode, state] = covariance[state, mode] = edge
+        source, turned = address_of(model.transition[mode]), address_of(kalman.transition[mode])
+        move_bytes(turned + 8 * head, source, 8 * tail)
+        move_bytes(turned, source + 8 * tail, 8 * head)
+    subtract_gram(kalman.gain_root, covariance)
+    multiply(kalman.transition, covariance, states, kalman.propagated)
+    # The new lag takes the oldest one's rows and columns.
+    kalman.head = head = (head - modes) % states
+    for mode in range(modes):
+        for state in range(states):
+            edge = kalman.propagated[mode, state]
+            covariance[head + mode, state] = covariance[state, head + mode] = edge
+    for mode in range(modes):
         for other in range(mode + 1):
-            corner = dot_rows(kalman.propagated, mode, model.transition, other)
+            corner = dot_rows(kalman.propagated, mode, kalman.transition, other)
             corner += model.process_noise[mode, other]
-            covariance[mode, other] = covariance[other, mode] = corner
+            covariance[head + mode, head + other] = covariance[head + other, head + mode] = corner

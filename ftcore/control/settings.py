@@ -55,7 +55,7 @@ class ControlSettings(Section):
         default=None,
         ge=8,
         le=64,
-        description="Of the model of path steps. Unset: 22 for `gravity`, up to 47 for `adaptive`.",
+        description="Of the model of path steps. Unset: 22 for `gravity`, up to 39 for `adaptive`.",
     )
     fit_frames: int = Field(
         default=10_000,

@@ -117,9 +117,9 @@ class Engine:
 
     def _park(self) -> None:
         status = park(self._loop)
-        if status != OK and self.failure is None:
-            reason = self._describe(status)
-            self.failure = BackendError(f"the actuators could not be parked: {reason}")
+        if status != OK:
+            problem = f"the actuators could not be parked: {self._describe(status)}"
+            self.failure = BackendError(f"{self.failure}; {problem}" if self.failure else problem)
 
     def _describe(self, status: int) -> str:
         return "timed out" if status == TIMED_OUT else self.backend.describe_error(status)

@@ -158,7 +158,7 @@ def _serve_frame(loop: Loop, silent: bool) -> int:
     timing.latency_ns = now_ns() - timing.ready_ns
 
     timing.silent = silent
-    timing.missed_frames += missed + (silent and loop.started)
+    timing.missed_frames += missed + silent if loop.started else 0
     timing.invalid_frames += not (silent or core.report.valid)
     prepare_ns = now_ns()
     prepare(core)
@@ -168,8 +168,6 @@ def _serve_frame(loop: Loop, silent: bool) -> int:
     commit(loop.telemetry)
     if receive(loop.models, core.offered_model.words):
         adopt_model(core)
-    if not loop.started:
-        core.frame = 0  # Time starts with the camera's first frame.
     return status
 
 
@@ -199,8 +197,6 @@ def _count_gap(loop: Loop) -> int:
 @kernel
 def _count_silence(loop: Loop, time_ns: int) -> int:
     """With no camera, the clock and the orders must still go on."""
-    if not loop.started:
-        return 0
     frames = (time_ns - loop.heard_ns) // loop.period_ns
     loop.stood_in_frames += frames
     return frames - 1

@@ -45,7 +45,7 @@ class FringeTracker(Tracker):
     async def __aenter__(self) -> Self:
         if self._life is not None:
             raise TrackerError("this tracker is running already")
-        self._owner = asyncio.current_task()
+        self._owner: asyncio.Task[Any] | None = None
         self._interrupted_owner = self._heard_failure = False
         self._failure: BaseException | None = None
         self._attached = None
@@ -59,6 +59,7 @@ class FringeTracker(Tracker):
         except BaseException:
             await self._shut_down()
             raise
+        self._owner = asyncio.current_task()
         return self
 
     async def __aexit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
@@ -71,18 +72,12 @@ class FringeTracker(Tracker):
         error.add_note(f"The fringe tracker failed too: {self._failure}")
 
     async def _shut_down(self) -> None:
-        """Wait for the shutdown to finish, through any cancellation."""
         self._leaving.set()
-        cancellation = None
-        with anyio.CancelScope(shield=True):
-            while self._life is not None and not self._life.done():
-                try:
-                    await asyncio.wait([self._life])
-                except asyncio.CancelledError as error:
-                    cancellation = error
-        self._life = None
-        if cancellation is not None:
-            raise cancellation
+        try:
+            if self._life is not None:
+                await _outlast(self._life)
+        finally:
+            self._life = None
 
     async def _live(self) -> None:
         worker = Worker("ftcore-worker")
@@ -94,8 +89,8 @@ class FringeTracker(Tracker):
         except Exception as error:
             self._fail(error)
         finally:
-            await worker.close()
             self._ready.set()
+            await worker.close()
 
     async def _run_hardware(self, parts: Parts, registry: Registry, worker: Worker) -> None:
         engine = parts.engine
@@ -112,17 +107,18 @@ class FringeTracker(Tracker):
                 for runner in runners:
                     runner.start()
                 self._ready.set()
-                await self._leaving.wait()
-                # While the loop still runs, so that plugins can tidy up through it.
-                await asyncio.gather(*(runner.stop() for runner in runners))
+                try:
+                    await self._leaving.wait()
+                finally:  # While the loop still runs, so that plugins can tidy up through it.
+                    await _outlast(asyncio.gather(*(runner.stop() for runner in runners)))
                 tasks.cancel_scope.cancel()
         finally:
             session.collect()
             session.timeline.end(TrackerError("the tracker has shut down"))
             engine.halt()  # Parking need not wait behind a fit.
-            await worker.call(engine.close)
+            await worker.close(engine.close)
         if engine.failure is not None:
-            raise engine.failure
+            self._failure = engine.failure
 
     async def _guard(self, job: Any, *arguments: Any) -> None:
         try:
@@ -145,3 +141,16 @@ class FringeTracker(Tracker):
             owner.cancel()
         timeline.end(error)
         self._leaving.set()
+
+
+async def _outlast(task: asyncio.Future[Any]) -> None:
+    """Wait for a task to end, and only then pass on any cancellation that came meanwhile."""
+    cancellation = None
+    with anyio.CancelScope(shield=True):
+        while not task.done():
+            try:
+                await asyncio.wait([task])
+            except asyncio.CancelledError as error:
+                cancellation = error
+    if cancellation is not None:
+        raise cancellation

@@ -69,20 +69,24 @@ class PluginRunner:
 
     async def stop(self) -> None:
         self._cancel()
-        _, stuck = await asyncio.wait(self._tasks, timeout=_SHUTDOWN_PATIENCE_S)
-        for task in stuck:
-            task.cancel()
+        closing = [asyncio.create_task(worker.close()) for worker in self._workers.values()]
+        tasks = self._tasks + closing
+        try:
+            if tasks:
+                await asyncio.wait(tasks, timeout=_SHUTDOWN_PATIENCE_S)
+        finally:
+            stuck = [task for task in tasks if task.cancel()]
         if stuck:
-            _, stuck = await asyncio.wait(stuck, timeout=_SHUTDOWN_PATIENCE_S / 10)
-        ended = [await worker.close(_SHUTDOWN_PATIENCE_S) for worker in self._workers.values()]
-        if stuck or not all(ended):
-            log.warning("plugin %s would not stop, and has been left behind", self._name)
+            await asyncio.wait(stuck, timeout=_SHUTDOWN_PATIENCE_S / 20)
+            log.warning("plugin %s did not stop when asked", self._name)
 
     def _spawn(self, job: Callable[[], Awaitable[None]], hook: Callable[[], str]) -> None:
         async def guarded() -> None:
             try:
                 await job()
-            except (Exception, SystemExit, asyncio.CancelledError) as error:
+            except (KeyboardInterrupt, GeneratorExit):
+                raise
+            except BaseException as error:
                 task = asyncio.current_task()
                 cancelled = task is not None and task.cancelling() > 0
                 if cancelled and isinstance(error, asyncio.CancelledError):
@@ -104,8 +108,8 @@ class PluginRunner:
                     changes |= check(answer)
                 except InputError as error:
                     self._fail(hook, f"returned nonsense: {error}")
-            if self._stopping:
-                return
+                if self._stopping:
+                    return
             try:
                 session.change(source, **changes)
             except InputError as error:
@@ -118,7 +122,8 @@ class PluginRunner:
 
     async def _tell_events(self) -> None:
         async for event in self._events:
-            await self._call(_EVENT, event)
+            if not self._stopping:
+                await self._call(_EVENT, event)
 
     async def _watch_for_hangs(self) -> None:
         while True:
@@ -126,7 +131,7 @@ class PluginRunner:
             for call in self._calls:
                 call.looks += 1
                 if call.looks > _LOOKS_PER_TIMEOUT:
-                    self._fail(call.hook, f"hung for over {self._settings.timeout_s:g} s")
+                    self._hung(call.hook)
 
     async def _call(self, hook: str, argument: Any) -> Any:
         call = _Call(hook)
@@ -164,7 +169,10 @@ class PluginRunner:
             except StopIteration as finished:
                 return finished.value
             finally:
-                self._note_blocking(hook, time.perf_counter() - started, "the event loop")
+                seconds = time.perf_counter() - started
+                self._note_blocking(hook, seconds, "the event loop")
+                if seconds > self._settings.timeout_s and hook != _RUN:
+                    self._hung(hook)
             try:
                 resume, message = steps.send, (yield request)
             except BaseException as error:
@@ -175,8 +183,9 @@ class PluginRunner:
             self._warned.add(hook)
             message = f"plugin {self._name}: {hook} blocked {what} for {seconds:.2f} s"
             self._session.publish(PluginBlocked(self._session.frame, message, self._name, hook))
-        if seconds > self._settings.timeout_s and hook != _RUN:
-            self._fail(hook, f"hung for over {self._settings.timeout_s:g} s")
+
+    def _hung(self, hook: str) -> None:
+        self._fail(hook, f"hung for over {self._settings.timeout_s:g} s")
 
     def _fail(self, hook: str, reason: str, cause: BaseException | None = None) -> None:
         session = self._session

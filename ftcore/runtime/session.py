@@ -41,6 +41,8 @@ class Session:
         if engine.backend.lockstep and not has_plugins:
             stride = _STRIDE_BASELINE_FRAMES // max(len(calibration.baselines), 6)
             self._stride_frames = max(self.poll_frames, stride)
+        self._limit_um = settings.control.setpoint_limit_um
+        self._longest_slew_frames = int(2 * self._limit_um / settings.control.setpoint_slew_um) + 2
         self._orders = engine.blank_orders()
         self._monitor = Monitor(calibration)
         self._rows_read = 0
@@ -77,7 +79,10 @@ class Session:
         orders.closed = self.closed
         orders.mobility = not total.frozen
         orders.hold = total.holds > 0
-        orders.setpoint_um = np.add(total.setpoint, total.offset)
+        # A source that withdraws may have been what kept the others' sum within the limit.
+        orders.setpoint_um = np.add(total.setpoint, total.offset).clip(
+            -self._limit_um, self._limit_um
+        )
         orders.curvature_rad = np.array(total.curvature)
         orders.waveform_samples[1:] = 0
         for slot, (samples, *timing) in enumerate(total.waveforms, start=1):
@@ -85,11 +90,14 @@ class Session:
         self.engine.post_orders(orders)
         return orders.serial
 
-    async def acknowledgement(self, serial: int, column: str = "orders_serial") -> int:
+    async def acknowledgement(self, serial: int, slews: bool = False) -> int:
         """Wait for the loop to echo a serial, and return the first frame that does."""
+        # Another source may keep the sum slewing for ever, long after this change is through.
+        slewed_frame = self.frame + self._longest_slew_frames if slews else 0
 
         def echoed(block: Telemetry) -> int | None:
-            rows = np.flatnonzero(block[column] >= serial)
+            slewed = (block["settled_serial"] >= serial) | (block["frame"] >= slewed_frame)
+            rows = np.flatnonzero((block["orders_serial"] >= serial) & slewed)
             return int(block["frame"][rows[0]]) if len(rows) else None
 
         return await self.timeline.wait(echoed, due_frame=0)
@@ -109,6 +117,7 @@ class Session:
             else:
                 await self._rest()
             self.collect()
+        await self.timeline.let_woken_tasks_run()
         raise self.engine.failure
 
     def collect(self) -> None:

@@ -52,13 +52,14 @@ class Stream(Generic[Item]):
         return self
 
     async def __anext__(self) -> Item:
-        if not self._queue and not self._closed:
+        while not self._queue and not self._closed:
             try:
                 await self._timeline.wait(self._has_news, drives_time=self._drives_time)
             except FtcoreError as error:
                 if isinstance(error, BackendError) and not self._queue:
                     self._on_failure()
                     raise
+                break
         if not self._queue:
             raise StopAsyncIteration
         return self._take()

@@ -7,6 +7,7 @@ That makes a run repeatable however fast or loaded the machine is.
 import asyncio
 import contextlib
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +21,8 @@ Condition = Callable[[Telemetry], int | None]
 
 # Turns of the event loop that a woken task gets, to pass the news on and to wait again.
 _SETTLING_TURNS = 12
+# The piece of work that a task is part of. Tasks that a hook starts inherit it.
+_WORK: ContextVar[object] = ContextVar("ftcore work", default=None)
 
 
 @dataclass(eq=False)
@@ -28,6 +31,7 @@ class _Waiter:
     due_frame: int | None
     drives_time: bool
     task: Any = field(default_factory=asyncio.current_task)
+    work: object = field(default_factory=_WORK.get)
     woken: anyio.Event = field(default_factory=anyio.Event)
     result: int | None = None
 
@@ -36,7 +40,7 @@ class Timeline:
     def __init__(self) -> None:
         self.ended: FtcoreError | None = None
         self._waiters: list[_Waiter] = []
-        self._working: set[Any] = set()
+        self._working: dict[object, Any] = {}
         self._changed: anyio.Event | None = None
         self._stirred = False
 
@@ -44,7 +48,9 @@ class Timeline:
         self, condition: Condition, due_frame: int | None = None, drives_time: bool = True
     ) -> int:
         """Return what `condition` first gives for a block. `due_frame` is when to look."""
-        self.raise_if_ended()
+        if self.ended is not None:
+            await asyncio.sleep(0)
+            raise self.ended
         waiter = _Waiter(condition, due_frame, drives_time)
         self._waiters.append(waiter)
         self._note_change()
@@ -67,17 +73,18 @@ class Timeline:
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
         """Keep simulated time still, except while this task waits on the tracker."""
-        task = asyncio.current_task()
-        self._working.add(task)
+        work = object()
+        _WORK.set(work)
+        self._working[work] = asyncio.current_task()
         try:
             yield
         finally:
-            self._working.discard(task)
+            self._working.pop(work, None)
             self._note_change()
 
     def excuse(self, task: Any) -> None:
         """Stop waiting for a task that may never finish its work."""
-        self._working.discard(task)
+        self._working = {work: one for work, one in self._working.items() if one is not task}
         self._note_change()
 
     def advance(self, block: Telemetry) -> None:
@@ -115,14 +122,17 @@ class Timeline:
         """Return once simulated time may move on."""
         while True:
             await anyio.lowlevel.checkpoint()
-            while self._stirred:
-                self._stirred = False
-                for _ in range(_SETTLING_TURNS):
-                    await asyncio.sleep(0)
-            at_work = self._working - {waiter.task for waiter in self._waiters}
+            await self.let_woken_tasks_run()
+            at_work = self._working.keys() - {waiter.work for waiter in self._waiters}
             if not at_work and any(waiter.drives_time for waiter in self._waiters):
                 return
             await self._next_change()
+
+    async def let_woken_tasks_run(self) -> None:
+        while self._stirred:
+            self._stirred = False
+            for _ in range(_SETTLING_TURNS):
+                await asyncio.sleep(0)
 
     def _note_change(self) -> None:
         self._stirred = True

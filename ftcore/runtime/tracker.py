@@ -47,18 +47,19 @@ class Tracker:
 
     async def start(self) -> int:
         """Close the loop: search, then track. Does nothing to a loop that is closed."""
-        return await self._applied(self._live_session().set_closed(True))
+        return await self._applied((await self._enter()).set_closed(True))
 
     async def stop(self) -> int:
         """Open the loop. The actuators ramp to zero."""
-        return await self._applied(self._live_session().set_closed(False))
+        return await self._applied((await self._enter()).set_closed(False))
 
     async def wait_for_lock(self, timeout: float | None = None) -> int:  # noqa: ASYNC109
         """Return the frame at which the state is tracking, which may be the present one.
 
         Raises `TimeoutError` after `timeout` seconds on the tracker's clock.
         """
-        session = self._live_session()
+        session = await self._enter()
+        await asyncio.sleep(0)  # Even when locked already, so that a loop around this yields.
         status = session.status
         deadline = None if timeout is None else status.frame + self._frames("timeout", timeout)
         if status.state == State.TRACKING and session.closed:
@@ -77,26 +78,27 @@ class Tracker:
 
     async def sleep(self, seconds: float) -> None:
         """Wait on the tracker's clock, real or simulated, for at least one frame."""
-        session = self._live_session()
+        session = await self._enter()
         frame = session.frame + self._frames("seconds", seconds)
         await self._heed(session.timeline.wait_for_frame(frame))
 
     async def set_setpoint(self, setpoint: ArrayLike | Waveform | None) -> int:
         """Set this source's µm for each telescope, or a waveform, or withdraw it with None."""
-        return await self._change(self._live_session().arbiter.check_setpoint(setpoint), True)
+        return await self._change((await self._enter()).arbiter.check_setpoint(setpoint), True)
 
     async def set_dispersion(self, dispersion: Dispersion | None) -> int:
         """Set this source's dispersion correction, or withdraw it with None."""
-        return await self._change(self._live_session().arbiter.check_dispersion(dispersion), True)
+        return await self._change((await self._enter()).arbiter.check_dispersion(dispersion), True)
 
     async def set_mobility(self, mobility: bool) -> int:
         """False freezes the closure reference and the choice of fringe, until set True again."""
+        await self._enter()
         return await self._change({"mobility": flag("mobility", mobility)}, False)
 
     @contextlib.asynccontextmanager
     async def exposure(self) -> AsyncIterator[Exposure]:
         """Freeze mobility, and enter once the loop has done so. Exposures may overlap."""
-        session = self._live_session()
+        session = await self._enter()
         exposure = Exposure(session.calibration)
         exposure._serial = self._count("exposures", +1)
         session.exposures.append(exposure)
@@ -112,7 +114,7 @@ class Tracker:
     @contextlib.asynccontextmanager
     async def hold(self) -> AsyncIterator[int]:
         """Ignore the frames and coast, as for a chop. Afterwards, return to the same fringe."""
-        self._live_session()
+        await self._enter()
         async with self._until_released("holds", self._count("holds", +1)) as frame:
             yield frame
 
@@ -147,6 +149,14 @@ class Tracker:
             raise TrackerError(f"{self._source.name} has been set aside: {error}")
         return session
 
+    async def _enter(self) -> Session:
+        """Yield before refusing, or a caller that retries for ever could never be cancelled."""
+        try:
+            return self._live_session()
+        except FtcoreError:
+            await asyncio.sleep(0)
+            raise
+
     def _note_failure(self) -> None:
         self._heard_failure = True
 
@@ -161,12 +171,12 @@ class Tracker:
             self._note_failure()
             raise
 
-    async def _applied(self, serial: int, column: str = "orders_serial") -> int:
-        return await self._heed(self._session.acknowledgement(serial, column))
+    async def _applied(self, serial: int, slews: bool = False) -> int:
+        return await self._heed(self._session.acknowledgement(serial, slews))
 
     async def _change(self, changes: dict[str, Any], slews: bool) -> int:
-        serial = self._live_session().change(self._source, **changes)
-        return await self._applied(serial, "settled_serial" if slews else "orders_serial")
+        serial = self._session.change(self._source, **changes)
+        return await self._applied(serial, slews)
 
     def _count(self, counter: str, step: int) -> int:
         count = getattr(self._session.arbiter.wishes(self._source), counter) + step

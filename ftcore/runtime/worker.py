@@ -23,19 +23,23 @@ class Worker:
 
     async def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Cancelling this stops the wait. A call that has begun runs to its end."""
+        return await asyncio.wrap_future(self._submit(functools.partial(function, *arguments)))
+
+    async def close(self, last: Callable[[], None] | None = None) -> None:
+        """Wait for the thread to end. It calls `last` first, even if this wait is cancelled."""
+        done = self._submit(last) if last is not None else None
+        self._jobs.put(None)
+        while self._thread.is_alive():  # noqa: ASYNC110 (a thread's end cannot be awaited)
+            await anyio.sleep(0.001)
+        if done is not None:
+            done.result()
+
+    def _submit(self, function: Callable[[], Result]) -> concurrent.futures.Future[Result]:
         if self._thread.ident is None:
             self._thread.start()
         future: concurrent.futures.Future[Result] = concurrent.futures.Future()
-        self._jobs.put((future, functools.partial(function, *arguments)))
-        return await asyncio.wrap_future(future)
-
-    async def close(self, patience_s: float | None = None) -> bool:
-        """Wait for the thread to end. Return False if it is still busy when patience runs out."""
-        self._jobs.put(None)
-        with anyio.move_on_after(patience_s):
-            while self._thread.is_alive():  # noqa: ASYNC110 (a thread's end cannot be awaited)
-                await anyio.sleep(0.001)
-        return not self._thread.is_alive()
+        self._jobs.put((future, function))
+        return future
 
     def _serve(self) -> None:
         while job := self._jobs.get():

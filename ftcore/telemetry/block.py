@@ -27,12 +27,14 @@ class Telemetry(Mapping[str, NDArray[Any]]):
     def join(cls, blocks: Sequence["Telemetry"]) -> "Telemetry":
         """Put one or more blocks from one tracker end to end."""
         first = blocks[0]
-        rows = np.concatenate([block._rows for block in blocks], dtype=first._rows.dtype)
+        rows = np.concatenate([_opaque(block._rows) for block in blocks]).view(first._rows.dtype)
         return cls(rows, first.frame_period, first._extras, sum(block.lost for block in blocks))
 
     def select(self, rows: slice | NDArray[np.bool_]) -> "Telemetry":
         """Return some of the rows."""
-        return Telemetry(self._rows[rows], self.frame_period, self._extras)
+        return Telemetry(
+            _opaque(self._rows)[rows].view(self._rows.dtype), self.frame_period, self._extras
+        )
 
     @property
     def frames(self) -> int:
@@ -88,3 +90,8 @@ class Telemetry(Mapping[str, NDArray[Any]]):
             phase[first, second] = np.nan_to_num(self["source_phase_um"][-1])
             paths = paths + (phase.T - phase)[self["reference"]]
         return np.asarray(paths[:, first] - paths[:, second])
+
+
+def _opaque(rows: NDArray[Any]) -> NDArray[np.void]:
+    """NumPy copies records field by field, and plain bytes many times faster."""
+    return rows.view((np.void, rows.itemsize))

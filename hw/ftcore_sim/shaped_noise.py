@@ -44,7 +44,7 @@ class ShapedNoise(Struct):
 
     def set_rms(self, rms: float) -> None:
         cycles = np.geomspace(1e-10, 0.5, 2000)
-        self.drive = rms / np.sqrt(2 * np.trapezoid(self.power_gain(cycles), cycles))
+        self.drive = rms / float(2 * np.trapezoid(self.power_gain(cycles), cycles)) ** 0.5
 
 
 def _sections(knee_hz: float, exponent: float, nyquist_hz: float) -> list[tuple[float, float]]:

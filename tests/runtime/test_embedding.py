@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import logging
 import os
 import signal
@@ -9,6 +10,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import ftcore
+from ftcore.realtime import TIMED_OUT
 from ftcore.testing import record, simulated_tracker
 from tests.faulty_backend import Faulty
 from tests.support import python
@@ -180,3 +182,85 @@ asyncio.run(main())
 print(sorted({"typer", "rich", "matplotlib", "fastapi"} & set(sys.modules)))
 """
     assert python("-c", program).stdout.strip() == "[]"
+
+
+async def test_a_camera_that_fails_at_once_is_a_backend_error_not_a_cancellation():
+    for _ in range(10):
+        backend = Faulty(lockstep=False)
+        backend.read_status = -1
+        with pytest.raises(ftcore.BackendError, match="cable 1"):
+            async with backend.tracker() as tracker:
+                await tracker.sleep(1e6)
+
+
+async def test_a_timeout_expires_on_a_camera_that_never_starts():
+    backend = Faulty(lockstep=False)
+    backend.read_status = TIMED_OUT
+    async with backend.tracker() as tracker:
+        await tracker.start()
+        with pytest.raises(TimeoutError):
+            await tracker.wait_for_lock(0.3)
+        assert tracker.status.missed_frames == 0
+
+
+@either_clock
+async def test_a_reader_of_telemetry_can_catch_a_backends_failure(lockstep):
+    backend = Faulty(lockstep)
+
+    async def read(tracker):
+        async for _ in tracker.telemetry():
+            backend.write_status = -2
+
+    async with backend.tracker() as tracker:
+        with pytest.raises(ftcore.BackendError, match="cable 2"):
+            await read(tracker)
+
+
+async def test_a_failure_to_park_is_told_beside_the_first_failure():
+    backend = Faulty(lockstep=False)
+
+    async def host():
+        async with backend.tracker():
+            backend.write_status = -2
+            await asyncio.Event().wait()
+
+    with pytest.raises(ftcore.BackendError, match=r"actuators failed.*could not be parked"):
+        await host()
+
+
+async def test_a_plugin_that_retries_for_ever_cannot_hide_a_backends_failure():
+    class Stubborn:
+        @ftcore.hookimpl
+        async def ftcore_run(self, tracker):
+            while True:
+                with contextlib.suppress(Exception):
+                    await tracker.sleep(0.1)
+
+    backend = Faulty()
+    async with backend.tracker(Stubborn()) as tracker:
+        backend.read_status = -1
+        with pytest.raises(ftcore.BackendError):
+            await tracker.sleep(1)
+
+
+@either_clock
+async def test_cancelling_every_task_as_a_signal_handler_might_still_parks(lockstep):
+    class Plain:
+        @ftcore.hookimpl
+        def ftcore_setpoint(self):
+            return None
+
+    backend, inside, ours = Faulty(lockstep), asyncio.Event(), asyncio.all_tasks()
+
+    async def host():
+        async with backend.tracker(Plain()) as tracker:
+            await off_centre(tracker)
+            inside.set()
+            await tracker.sleep(1e6)
+
+    task = asyncio.create_task(host())
+    await inside.wait()
+    for other in asyncio.all_tasks() - ours:
+        other.cancel()
+    await asyncio.wait([task])
+    assert_parked(backend)

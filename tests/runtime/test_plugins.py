@@ -1,4 +1,5 @@
 import asyncio
+import itertools
 import sys
 import threading
 import time
@@ -65,7 +66,7 @@ async def test_an_event_hook_may_drive_the_tracker(lock_on):
         @ftcore.hookimpl
         async def ftcore_event(self, event):
             if event.kind == "fringe_jump":
-                await self.tracker.set_setpoint(np.multiply(event.fringes, 0.1))
+                await asyncio.gather(self.tracker.set_setpoint(np.multiply(event.fringes, 0.1)))
 
     tracker = await lock_on(Reacts(), sim={"events": [jump(0.5, [3])]})
     await tracker.sleep(1)
@@ -84,14 +85,23 @@ async def cancels_itself():
     raise asyncio.CancelledError
 
 
+class Abort(BaseException):
+    pass
+
+
+async def aborts():
+    raise Abort
+
+
 MISDEEDS = {
+    "aborts": ("ftcore_mobility", aborts, "Abort"),
     "raises": ("ftcore_setpoint", lambda: 1 / 0, "ZeroDivisionError"),
     "exits": ("ftcore_setpoint", lambda: sys.exit(3), "SystemExit"),
     "run raises": ("ftcore_run", lambda: {}["key"], "KeyError"),
     "cancels": ("ftcore_run", cancels_itself, "CancelledError"),
     "event raises": ("ftcore_event", lambda: 1 / 0, "ZeroDivisionError"),
     "hangs": ("ftcore_mobility", hangs, "hung"),
-    "blocks its thread": ("ftcore_setpoint", lambda: time.sleep(1), "hung"),
+    "blocks its thread": ("ftcore_setpoint", lambda: time.sleep(1.5), "hung"),
     "blocks the event loop": ("ftcore_setpoint", blocks, "hung"),
     "nan": ("ftcore_setpoint", lambda: [np.nan] * 4, "NaN"),
     "shape": ("ftcore_setpoint", lambda: [0.0] * 3, "shape"),
@@ -191,3 +201,22 @@ async def test_a_plugin_can_tidy_up_through_the_tracker_at_shutdown():
 def test_a_mistaken_plugin_fails_at_registration(wrong, message):
     with pytest.raises(ftcore.InputError, match=message):
         ftcore.FringeTracker(plugins=[wrong])
+
+
+async def test_a_plugin_that_keeps_the_setpoint_slewing_holds_up_nobody(lock_on):
+    swings = itertools.cycle([6, -6])
+    restless = plugin("Restless", ftcore_setpoint=lambda: [0, 0, 0, next(swings)])
+    tracker = await lock_on(restless, **QUICK)
+    before = tracker.status.frame
+    assert await tracker.set_setpoint([0.1, 0, 0, 0]) - before < 50
+
+
+async def test_a_withdrawal_cannot_carry_the_sum_past_the_limit(lock_on):
+    failing = plugin(
+        "Fails", ftcore_setpoint=lambda status: [-9 if status.time_s < 1 else np.nan, 0, 0, 0]
+    )
+    tracker = await lock_on(failing, plugins_may_fail=True, **QUICK)
+    await tracker.set_setpoint([9, 0, 0, 0])
+    await tracker.set_dispersion(ftcore.Dispersion(offset=[9, 0, 0, 0]))
+    await tracker.sleep(1.2)
+    assert tracker.status.setpoint == (10, 0, 0, 0)

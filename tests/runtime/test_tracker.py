@@ -1,3 +1,4 @@
+import asyncio
 import dataclasses
 
 import numpy as np
@@ -162,3 +163,9 @@ async def test_a_slow_reader_loses_the_oldest_events_and_is_told(lock_on):
     assert isinstance(lost, EventsLost)
     assert lost.count == 8
     assert [(type(event), event.fringes) for event in kept] == [(FringeJump, (1, 0, 0, 0))] * 3
+
+
+async def test_two_readers_share_a_stream_without_ending_it(lock_on):
+    stream = (await lock_on()).telemetry()
+    first, second = await asyncio.gather(anext(stream), anext(stream))
+    assert second.frame[0] == first.frame[-1] + 1

@@ -21,7 +21,7 @@ _PRIOR_PERSISTENCE_S = 3e-3
 _PRIOR_SURPRISE_UM = 0.03
 _PRIOR_PERIOD_S = 1.1e-3
 
-_MAX_ADAPTIVE_ORDER = 48
+_MAX_ADAPTIVE_LAGS = 40  # 64 would lower the residual by about 1 %, for twice the time.
 _MAX_ADAPTIVE_STATES = 280
 _HORIZON_FRAMES = 16
 _STEP_PENALTY = 0.02  # The cost of a step in the command, against that of a residual.
@@ -38,7 +38,7 @@ def model_order(settings: ControlSettings, telescopes: int) -> int:
     if settings.model_order is not None:
         return settings.model_order
     if settings.law == "adaptive":
-        return min(_MAX_ADAPTIVE_ORDER, _MAX_ADAPTIVE_STATES // (telescopes - 1)) - 1
+        return min(_MAX_ADAPTIVE_LAGS, _MAX_ADAPTIVE_STATES // (telescopes - 1)) - 1
     return 22
 
 

@@ -25,7 +25,9 @@ _HARMLESS_GAIN = 0.2
 _MIN_LOG_LIKELIHOOD = 20.0  # and one more for each tap, to believe a new response
 
 
-def diagnose(series: Series, commands_um: Array, believed: Array, calibrated: Array) -> tuple[Array, Series]:
+def diagnose(
+    series: Series, commands_um: Array, believed: Array, calibrated: Array
+) -> tuple[Array, Series]:
     """Return the likeliest (telescopes, taps) response, and the series that it implies."""
     telescopes, length = believed.shape
     rows = len(series.path_um)
@@ -101,7 +103,8 @@ def _refine(
         whitener = np.linalg.inv(moments + 1e-12 * np.eye(len(moments)))[0]
         whitener = np.convolve(whitener / np.sqrt(whitener[0]), [1, -1])
         both_um = np.c_[residual_um[:, mode], effects_um[:, mode]]
-        white = sum(weight * both_um[windows - lag] for lag, weight in enumerate(whitener))
+        lagged_um = sliding_window_view(both_um, len(whitener), axis=0)
+        white = (lagged_um @ whitener[::-1])[windows - len(whitener) + 1]
         normal += white[:, 1:].T @ white[:, 1:]
         right += white[:, 1:].T @ white[:, 0]
     return np.asarray(np.linalg.solve(normal, right), float).reshape(taps.shape)
