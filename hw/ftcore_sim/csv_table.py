@@ -4,6 +4,7 @@ import csv
 import itertools
 import math
 import re
+from array import array
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,64 +17,83 @@ from ftcore.files import read_text
 # A comma comes after those that allow decimal commas, and a space after all.
 _SEPARATORS = ";\t|, "
 _LINES_TO_SNIFF = 200
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+_FAILED_NUMBER = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|#[a-z/0]+[!?]", re.IGNORECASE)
 
 
 def read_csv(path: Path, max_bytes: int) -> tuple[list[str], NDArray[np.float64]]:
-    """Return the column names, which are empty without a header, and the (rows, columns) values.
+    """Return the column names, which are blank without a header, and the (rows, columns) values.
 
-    Title lines, comments, blank rows and empty outer columns are passed over.
+    Titles, comments, blank rows, and columns with no number in them are passed over.
     """
     lines = read_text(path, max_bytes).replace("\u2212", "-").split("\n")
     separator = next((s for s in _SEPARATORS if _splits_into_numbers(lines, s)), None)
     if separator is None:
-        raise InputError(f"{path} has no rows of two or more numbers")
+        raise InputError(f"{path} has no rows of two or more plain numbers")
     names: list[str] = []
-    rows: list[list[float]] = []
+    values = array("d")
+    width = 0
     marks: set[str] = set()
+    faults: dict[int, tuple[int, str]] = {}  # The first cell of each column that is no number.
     for line, cells in _rows(lines, separator):
-        if not rows and _is_heading(cells):
-            names = [cell.lstrip("# ") for cell in cells] if len(cells) > 1 else names
-        elif not cells[0].startswith("#"):
-            rows.append([_number(path, line, cell) for cell in cells])
-            marks.update(mark for mark in ".," if mark in "".join(cells))
-            if len(marks) > 1:
-                raise InputError(f"{path}, line {line}: the numbers mix decimal points and commas")
-            if len(cells) != len(names or rows[0]):
-                expected = len(names or rows[0])
-                raise InputError(f"{path}, line {line}: {len(cells)} values, not {expected}")
-    return names, np.array(rows)
+        if not width and _is_heading(cells):
+            names = _headed(names, cells)
+            continue
+        if cells[0].startswith("#") and not _FAILED_NUMBER.fullmatch(cells[0]):
+            continue
+        width = width or max(len(cells), len(names))
+        if len(cells) > width and any(map(_looks_numeric, cells[width:])):
+            raise InputError(f"{path}, line {line}: {len(cells)} values, not {width}")
+        for column, cell in enumerate((cells + [""] * width)[:width]):
+            values.append(float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan)
+            if math.isfinite(values[-1]):
+                marks.update(mark for mark in ".," if mark in cell)
+            else:
+                faults.setdefault(column, (line, cell))
+        if len(marks) > 1:
+            raise InputError(f"{path}, line {line}: the numbers mix decimal points and commas")
+    table = np.array(values).reshape(-1, max(width, 1))
+    used = np.flatnonzero(np.isfinite(table).any(axis=0)).tolist()
+    for line, cell in sorted(faults[column] for column in faults.keys() & used)[:1]:
+        problem = f"{cell[:40]!r} is not a finite number" if cell else "a value is missing"
+        raise InputError(f"{path}, line {line}: {problem}")
+    return [(names + [""] * width)[column] for column in used], table[:, used]
 
 
 def _rows(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield each line's number and cells, without the empty cells at either end."""
+    """Yield the number and the cells of each line that is not blank."""
     for number, line in enumerate(lines, start=1):
+        line = re.sub(r"^#\s+", "#", line)
         try:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
         except csv.Error:
             cells = [line]
         cells = [cell.strip() for cell in cells]
-        filled = [index for index, cell in enumerate(cells) if cell not in ("", "#")]
-        if filled:
-            cells = cells[filled[0] : filled[-1] + 1]
-            yield number, [f"#{cells[0]}", *cells[1:]] if line.startswith("#") else cells
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            yield number, cells
+
+
+def _looks_numeric(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _FAILED_NUMBER.fullmatch(cell))
 
 
 def _is_heading(cells: list[str]) -> bool:
     """A title or the names. A first row with one bad value must be refused, not taken for one."""
-    numeric = [bool(_NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell)) for cell in cells]
-    return len(cells) == 1 or not (numeric[0] or all(numeric[1:]))
+    return sum(map(_looks_numeric, cells)) < 2
+
+
+def _headed(names: list[str], cells: list[str]) -> list[str]:
+    """The names after one more line of heading, which may be a row of units under them."""
+    cells = [cell.lstrip("#") for cell in cells]
+    if len(cells) == len(names) and all(len(cell.strip("[]()")) <= 2 for cell in cells):
+        return [f"{name} {unit}" for name, unit in zip(names, cells, strict=True)]
+    return cells if len(cells) > 1 else names
 
 
 def _splits_into_numbers(lines: list[str], separator: str) -> bool:
     return any(
-        len(cells) > 1 and all(_NUMBER.fullmatch(cell) for cell in cells)
+        sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= max(2, len(set(cells)) / 2)
         for _, cells in itertools.islice(_rows(lines, separator), _LINES_TO_SNIFF)
     )
-
-
-def _number(path: Path, line: int, cell: str) -> float:
-    if _NUMBER.fullmatch(cell) and math.isfinite(value := float(cell.replace(",", "."))):
-        return value
-    raise InputError(f"{path}, line {line}: {cell[:40]!r} is not a finite number")

@@ -38,8 +38,9 @@ def load_disturbance(settings: SimSettings, telescopes: int, step_s: float) -> A
     if len(beams) != telescopes:
         raise InputError(
             f"{path} has {len(beams)} columns of paths, for {telescopes} telescopes. "
-            "A time column needs a header such as time_s."
+            "Only columns of plain numbers count, and time needs a header such as time_s."
         )
+    beams = _in_telescope_order(beams, names)
     paths_um = table[:, beams] * [_microns(path, names[index], settings) for index in beams]
     if not (np.abs(paths_um) <= _MAX_PATH_UM).all():
         raise InputError(f"{path} has paths that are not finite or are over {_MAX_PATH_UM:g} µm")
@@ -48,7 +49,7 @@ def load_disturbance(settings: SimSettings, telescopes: int, step_s: float) -> A
     elif settings.disturbance_period_s:
         times_s = np.arange(len(table), dtype=float) * settings.disturbance_period_s
     else:
-        raise InputError(f"{path} has no time column, so set sim.disturbance_period_s")
+        raise InputError(f"{path} has no time column of plain numbers, so set sim.disturbance_period_s")
     return _resampled(path, times_s - times_s[0], paths_um, step_s)
 
 
@@ -64,6 +65,16 @@ def _read_npy(path: Path) -> Array:
             "but must hold real numbers of shape (rows, telescopes)"
         )
     return np.asarray(table, float)
+
+
+def _in_telescope_order(columns: list[int], names: list[str]) -> list[int]:
+    """By the number in each name, as in ut3_um, if each has its own; otherwise as they stand."""
+    numbered = {
+        int(found[0]): column
+        for column in columns
+        if len(found := re.findall(r"[0-9]{1,9}", names[column])) == 1
+    }
+    return [numbered[n] for n in sorted(numbered)] if len(numbered) == len(columns) else columns
 
 
 def _words(name: str) -> list[str]:
