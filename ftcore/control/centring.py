@@ -18,6 +18,9 @@ from ftcore.control.white_light import (
 
 # When free to choose, change fringe a little past the half, so that a tie does not chatter.
 _HYSTERESIS = 0.1
+# Correcting a real jump leaves no error. Correcting a drift leaves half a fringe the other way,
+# which noise must not then undo.
+_UNDECIDED_HYSTERESIS = 0.4
 _ZERO_MEMORY_S = 1.0
 # `adaptive` follows drift over this time, or this many group-delay windows if that is longer.
 _DRIFT_MEMORY_S = 0.1
@@ -75,14 +78,29 @@ def _follow_the_paper(core: Core, free: bool) -> bool:
     """Aim for zero group delay while free, and for the frozen Ψ_ZeroGD while not."""
     white = core.white_light
     set_deviation(white, 1.0, 0.0 if free else -1.0)
-    if find_correction(white, core.geometry, core.group_delay.weight, _HYSTERESIS if free else 0.0):
+    hysteresis = _HYSTERESIS if free else 0.0
+    if white.undecided and not free:
+        hysteresis = _UNDECIDED_HYSTERESIS
+    if find_correction(white, core.geometry, core.group_delay.weight, hysteresis):
         _correct_jump(core)
+        white.undecided = True
         if free:
             forget_zero(white)
         return True
+    if white.undecided:
+        white.undecided = not _is_near_the_zero(core)
     if free:
         follow_zero(white, _ZERO_MEMORY_S / core.frame_period_s)
     return False
+
+
+@kernel
+def _is_near_the_zero(core: Core) -> bool:
+    for baseline in range(core.geometry.baselines):
+        near = abs(core.white_light.deviation_um[baseline]) < core.geometry.wavelength_um / 4
+        if core.links.linked[baseline] and not (core.group_delay.ready[baseline] and near):
+            return False
+    return True
 
 
 @kernel
@@ -141,6 +159,8 @@ def _correct_jump(core: Core) -> None:
     window_frames = 0.0
     for baseline in range(geometry.baselines):
         if across(geometry, fringes, baseline) != 0:
+            # A baseline that had no say in this correction must confirm its fringe again.
+            core.links.centred[baseline] &= core.group_delay.ready[baseline]
             was_centred |= bool(core.links.centred[baseline])
             window_frames = max(window_frames, counts[baseline])
     _shift_by_fringes(core)

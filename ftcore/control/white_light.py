@@ -15,6 +15,7 @@ _MIN_CHI2_GAIN = 20.0
 
 
 class WhiteLight(Struct):
+    undecided: bool  # The error has not come near zero since the last correction.
     error_um: Floats1  # (baselines,) Ψ − Ψ̂ − Ψ_CP
     dispersion_um: Floats1  # the part of it that telescopes can explain; NaN where unknown
     zero_um: Floats1  # Ψ_ZeroGD

@@ -49,7 +49,9 @@ def load_disturbance(settings: SimSettings, telescopes: int, step_s: float) -> A
     elif settings.disturbance_period_s:
         times_s = np.arange(len(table), dtype=float) * settings.disturbance_period_s
     else:
-        raise InputError(f"{path} has no time column of plain numbers, so set sim.disturbance_period_s")
+        raise InputError(
+            f"{path} has no time column of plain numbers, so set sim.disturbance_period_s"
+        )
     return _resampled(path, times_s - times_s[0], paths_um, step_s)
 
 

@@ -126,6 +126,11 @@ def test_with_mobility_the_loop_follows_the_white_light_fringe_as_it_drifts(law)
     assert frames.true_residual_um[-1, 0] == pytest.approx(-2 * 2.2, abs=0.05)
 
 
+def test_a_drift_past_half_a_fringe_does_not_make_the_published_law_chatter():
+    sky = {"scenario": "quiet", "snr": 15, "air_path_m_per_s": [0.3, 0, 0, 0]}
+    assert jumps(simulate(14, "gravity", freeze_at_s=1, **sky)) == 1
+
+
 @every_law
 @pytest.mark.parametrize("snr", [3, 45])
 @pytest.mark.parametrize("offset_um", [[35, 0, 0, 0], [0, 12, -22, 0], [26, -25, 3, -8]])

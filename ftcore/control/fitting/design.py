@@ -80,7 +80,7 @@ def build_model(
         command_gain = -modes @ predictors(transition, ahead)[-1]
         memory_gain = np.zeros_like(taps)
     return Model(
-        tolerance=caution,
+        tolerance=1.0,
         noise_share=fitted.noise_share,
         taps=taps,
         actuator_gain=taps.sum(axis=1),

@@ -19,11 +19,12 @@ from ftcore.control.response import unit_taps
 from ftcore.control.settings import ControlSettings
 
 _MIN_DITHERED_FRAMES = 1500
-# Each fall that the actuators do not explain makes the commands gentler and the watchdog more
-# patient. That wears off, fit by fit.
+# A fall that the actuators do not explain is most likely a rough sky, so the watchdog grows more
+# patient. If falls go on even so, the commands grow gentler too. Both wear off, fit by fit.
+_TOLERANCE_PER_FALL = 6.0
 _CAUTION_PER_FALL = 3.0
-_MAX_CAUTION = 30.0
-_CAUTION_KEPT = 0.97
+_MAX_FALLS = 4.0
+_FALLS_FORGOTTEN_PER_FIT = 0.02
 # Two trackers must not interleave their changes to the BLAS pools, or neither would restore them.
 _BLAS_LOCK = threading.Lock()
 
@@ -47,7 +48,7 @@ class Fitter:
         self._settings = settings
         self._prior = prior(calibration, settings)
         self._taps = unit_taps(calibration)
-        self._caution = 1.0
+        self._falls = 0.0
         self._serial = 0
         if settings.law == "gravity":
             # statsmodels takes a second to import, and no other law needs it.
@@ -68,13 +69,13 @@ class Fitter:
         with _BLAS_LOCK, _thread_pools().limit(limits=1), np.errstate(all="ignore"):
             try:
                 fitted, recovery = self._fit(rows)
-                model = build_model(
-                    self._calibration, self._settings, fitted, self._taps, self._caution
-                )
+                caution = _CAUTION_PER_FALL ** max(self._falls - 1, 0.0)
+                model = build_model(self._calibration, self._settings, fitted, self._taps, caution)
             except ValueError as error:  # Includes numpy's LinAlgError, and values not finite.
                 raise FitRefusedError(f"the fit failed: {error}") from None
         self._serial += 1
-        self._caution = max(self._caution * _CAUTION_KEPT, 1.0)
+        model.tolerance = _TOLERANCE_PER_FALL ** min(self._falls, 2.0)
+        self._falls = max(self._falls - _FALLS_FORGOTTEN_PER_FIT, 0.0)
         model.serial, model.episode = self._serial, episode
         return Fit(model, recovery)
 
@@ -88,7 +89,7 @@ class Fitter:
         taps, series = diagnose(series, rows["command_um"], self._taps, calibrated)
         fitted = fit_vector(series, self._prior)
         if not differ_enough(taps, self._taps):
-            self._caution = min(self._caution * _CAUTION_PER_FALL, _MAX_CAUTION)
+            self._falls = min(self._falls + 1, _MAX_FALLS)
         self._taps = taps
         latency = _latencies(taps) - _latencies(calibrated)
         miscalibrated = differ_enough(taps, calibrated)
