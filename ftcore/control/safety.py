@@ -51,11 +51,15 @@ def guard(core: Core) -> None:
 @kernel
 def _integrate(core: Core) -> None:
     geometry, outstanding_um = core.geometry, core.shift_um
+    # Commands are divided by the measured gain. That may be what is wrong, so never rely on it
+    # to be low.
+    restraint = 1.0
     for telescope in range(geometry.telescopes):
         outstanding_um[telescope] = delivered(core.integrator.outstanding, telescope)
+        restraint = min(restraint, core.model.actuator_gain[telescope])
     for baseline in range(geometry.baselines):
         error_um = core.residual_um[baseline] - across(geometry, outstanding_um, baseline)
-        core.residual_um[baseline] = clamp(error_um, geometry.wavelength_um)
+        core.residual_um[baseline] = restraint * clamp(error_um, geometry.wavelength_um)
     integrate(core.integrator, geometry, core.residual_um, core.weights)
 
 

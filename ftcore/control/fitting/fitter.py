@@ -18,10 +18,11 @@ from ftcore.control.model import Model
 from ftcore.control.response import unit_taps
 from ftcore.control.settings import ControlSettings
 
+_RINGING_FRAMES = 200  # Just after a fall, the fringes are too blurred to learn from.
 _MIN_DITHERED_FRAMES = 1500
 # A fall that the actuators do not explain is most likely a rough sky, so the watchdog grows more
 # patient. If falls go on even so, the commands grow gentler too. Both wear off, fit by fit.
-_TOLERANCE_PER_FALL = 6.0
+_MAX_TOLERANCE = 5.0  # Any more, and a loop that has lost the fringes would raise no alarm.
 _CAUTION_PER_FALL = 3.0
 _MAX_FALLS = 4.0
 _FALLS_FORGOTTEN_PER_FIT = 0.02
@@ -74,7 +75,7 @@ class Fitter:
             except ValueError as error:  # Includes numpy's LinAlgError, and values not finite.
                 raise FitRefusedError(f"the fit failed: {error}") from None
         self._serial += 1
-        model.tolerance = _TOLERANCE_PER_FALL ** min(self._falls, 2.0)
+        model.tolerance = _MAX_TOLERANCE ** min(self._falls, 1.0)
         self._falls = max(self._falls - _FALLS_FORGOTTEN_PER_FIT, 0.0)
         model.serial, model.episode = self._serial, episode
         return Fit(model, recovery)
@@ -84,6 +85,7 @@ class Fitter:
             return self._by_baseline(rows), None
         if not rows["fallen_back"][-1]:
             return fit_vector(measured_series(rows), self._prior), None
+        rows = rows[_RINGING_FRAMES:]
         series = measured_series(rows, _MIN_DITHERED_FRAMES)
         calibrated = unit_taps(self._calibration)
         taps, series = diagnose(series, rows["command_um"], self._taps, calibrated)
