@@ -88,7 +88,7 @@ class _Cache(FunctionCache):  # type: ignore[misc]
             with contextlib.suppress(OSError):
                 self.flush()
         if compiled is None:
-            _announce_compilation()
+            _announce("compiling the loop, which takes about half a minute the first time")
         return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -97,15 +97,16 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 
 
 @functools.cache
-def _announce_compilation() -> None:
-    logging.getLogger("ftcore").info(
-        "compiling the loop for this machine, which takes about half a minute the first time"
-    )
+def _announce(message: str) -> None:
+    """Say it once."""
+    logging.getLogger("ftcore").info(message)
 
 
 def _attach_cache(compiled: Any, function: Callable[..., Any]) -> None:
-    with contextlib.suppress(RuntimeError):  # No folder is writable: compile at every start.
+    try:
         compiled._cache = _Cache(function)
+    except RuntimeError:
+        _announce("no cache folder is writable, so the loop is compiled at every start")
 
 
 def _fingerprint(package: Path) -> tuple[bytes, ...]:

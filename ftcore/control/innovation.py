@@ -35,10 +35,10 @@ def reject_outliers(core: Core) -> None:
         limit_um2 = _OUTLIER_SIGMAS**2 * max(links.surprise_um2[baseline], noise_um2)
         # Injection does not quadruple a fringe's power in one frame, but a cosmic ray does.
         flash = snr**2 > 4 * links.recent_power[baseline] + 2 * _OUTLIER_SIGMAS**2
-        wild = (squared_um2 > limit_um2 or flash) and not links.was_wild[baseline]
-        links.usable[baseline] = not wild
-        links.was_wild[baseline] = squared_um2 > limit_um2 or flash
-        if not wild:
+        wild = squared_um2 > limit_um2 or flash
+        links.usable[baseline] = links.was_wild[baseline] or not wild
+        links.was_wild[baseline] = wild
+        if links.usable[baseline]:
             links.recent_power[baseline] = max(snr**2, links.power[baseline])
             change_um2 = squared_um2 - links.surprise_um2[baseline]
             links.surprise_um2[baseline] += change_um2 / _SURPRISE_MEMORY_FRAMES

@@ -10,7 +10,7 @@ from ftcore.errors import BackendError, FtcoreError, TrackerError
 from ftcore.runtime.assembly import Parts, assemble, open_hardware
 from ftcore.runtime.plugin_runner import PluginRunner
 from ftcore.runtime.registry import Registry
-from ftcore.runtime.session import Session
+from ftcore.runtime.session import Session, log
 from ftcore.runtime.tracker import Tracker
 from ftcore.runtime.worker import Worker
 from ftcore.settings import Settings
@@ -117,7 +117,9 @@ class FringeTracker(Tracker):
             session.timeline.end(TrackerError("the tracker has shut down"))
             engine.halt()  # Parking need not wait behind a fit.
             await worker.close(engine.close)
-        if engine.failure is not None:
+        if engine.failure not in (None, self._failure):
+            if self._heard_failure:  # The host knows of the failure, but not that parking failed.
+                log.error("%s", engine.failure)
             self._failure = engine.failure
 
     async def _guard(self, job: Any, *arguments: Any) -> None:

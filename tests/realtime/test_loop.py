@@ -1,6 +1,7 @@
 import ctypes
 import itertools
 import os
+import time
 
 import numpy as np
 import pytest
@@ -41,6 +42,16 @@ async def test_missed_frames_are_counted_and_predicted_through():
         assert tracker.status.missed_frames == 5
         assert tracking(frames).all()
         assert rms_nm(frames.true_residual_um[5:]) < 10
+
+
+async def test_on_the_wall_clock_a_late_loop_misses_frames():
+    backend, delays_s = Faulty(lockstep=False), iter([0.022])
+    async with backend.tracker() as tracker:
+        await tracker.sleep(0.01)
+        before = tracker.status.missed_frames
+        backend.spoil = lambda pixels: time.sleep(next(delays_s, 0))
+        await tracker.sleep(0.2)
+        assert tracker.status.missed_frames - before >= 18
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, 65_535])
