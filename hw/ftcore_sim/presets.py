@@ -47,8 +47,10 @@ PRESETS: dict[str, dict[str, Any]] = {
     "at": _AT,
     "quiet": {"snr": 45.0},
     "faint": _AT | {"snr": 2.5},
-    # Closure phases of +101° and −100° on two of the four triangles
-    "binary": _UT | {"companion_ratio": 0.6, "companion_mas": (-0.5, 3.6)},
+    # Closure phases of +101° and −100° on two of the four triangles. At equal S/N it is over twice
+    # as bright as a point, so the detector's gain is turned down to keep it from saturating.
+    "binary": _UT
+    | {"companion_ratio": 0.6, "companion_mas": (-0.5, 3.6), "adu_per_electron": 10.0},
     "h6": _AT
     | {
         "telescopes": 6,
