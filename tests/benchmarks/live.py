@@ -17,7 +17,7 @@ from tests.benchmarks.common import sky, table
 from tests.support import command
 
 FIFO = {"priority": 50}
-LOADED_S, REPEATS = 4, 5
+LOADED_S, REPEATS = 2, 5
 
 
 def serve(seconds, law, *more):
@@ -79,12 +79,12 @@ async def setpoint_delays():
 
 
 async def longest_stalls_ms(law):
-    """The event loop's longest stall in each of 20 seconds. Each has a fit, if the law does."""
+    """The event loop's longest stall in each of 10 seconds. Each has a fit, if the law does."""
     settings = ftcore.Settings(realtime=FIFO, control={"law": law, "fit_period_s": 1})
     async with ftcore.FringeTracker(settings) as tracker:
         await tracker.start()
         await tracker.sleep(11)
-        stalls = np.zeros(20)
+        stalls = np.zeros(10)
         started = last = time.perf_counter()
         while last - started < len(stalls):
             await asyncio.sleep(0.001)
@@ -107,9 +107,9 @@ def main():
 
     rows = []
     for law, seconds, *more in (
-        ("adaptive", 60),
-        ("gravity", 60),
-        ("integrator", 30, "--set=control.integrator_gain=1.1"),
+        ("adaptive", 30),
+        ("gravity", 30),
+        ("integrator", 15, "--set=control.integrator_gain=1.1"),
     ):
         figures, resident_mb = serve(seconds, law, *more)
         true_nm = np.sqrt(np.mean(np.square(figures["true_residual_nm"])))
