@@ -6,7 +6,7 @@ from tests.benchmarks.common import SEEDS, in_parallel, table
 from tests.support import HALF_FRINGE_UM, between, simulate, tracking
 
 STEP_MAG = 0.1
-FIRST_MAG = {1.1e-3: 7.5, 3.3e-3: 8.7, 1e-2: 9.7}
+FIRST_MAG = {1.1e-3: 9.3, 3.3e-3: 10.5, 1e-2: 11.7}
 LAWS = ("integrator", "gravity", "adaptive")
 
 

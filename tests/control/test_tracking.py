@@ -60,7 +60,7 @@ def test_every_measured_set_of_taps_works_when_calibrated(data):
 
 @pytest.mark.parametrize("sky", [{"snr": 8}, {"scenario": "at", "snr": 2}])
 def test_adaptive_beats_the_published_law(sky):
-    assert true_nm(simulate(12, **sky), 7) < 0.87 * true_nm(simulate(12, "gravity", **sky), 7)
+    assert true_nm(simulate(22, **sky), 12) < 0.87 * true_nm(simulate(22, "gravity", **sky), 12)
 
 
 @pytest.mark.parametrize("period_s", [3.3e-3, 1e-2])

@@ -21,7 +21,7 @@ _PRIOR_PERSISTENCE_S = 3e-3
 _PRIOR_SURPRISE_UM = 0.03
 _PRIOR_PERIOD_S = 1.1e-3
 
-_MAX_ADAPTIVE_LAGS = 40  # More gain little, and the step's time goes as the square.
+_MAX_ADAPTIVE_LAGS = 40  # More help a faint star, but the step's time goes as the square.
 _MAX_ADAPTIVE_STATES = 280
 _HORIZON_FRAMES = 16
 _STEP_PENALTY = 0.02  # The cost of a step in the command, against that of a residual.
