@@ -11,12 +11,18 @@ __all__ = [
     "CameraSilent",
     "Event",
     "EventsLost",
+    "ExposureEnded",
     "FellBack",
     "FitRefused",
     "FringeJump",
     "InvalidFrames",
+    "NodeJoined",
+    "NodeLeft",
+    "NodeLost",
     "PluginBlocked",
     "PluginFailed",
+    "RecordingFailed",
+    "RecordingResumed",
     "Recovered",
     "StateChanged",
     "StrokeExhausted",
@@ -110,6 +116,53 @@ class PluginBlocked(Event):
 
     plugin: str
     hook: str
+
+
+@dataclass(frozen=True)
+class ExposureEnded(Event):
+    """A source's exposure ran from `start_frame` to `frame`. The residual is the measured one."""
+
+    source: str
+    start_frame: int
+    locked_share: float
+    fringe_jumps: int
+    residual_nm: tuple[float, ...]
+    is_warning = False
+
+
+@dataclass(frozen=True)
+class RecordingFailed(Event):
+    """Frames cannot be written, as when the disk is full. Tracking goes on."""
+
+
+@dataclass(frozen=True)
+class RecordingResumed(Event):
+    """Frames are being written again."""
+
+    is_warning = False
+
+
+@dataclass(frozen=True)
+class NodeJoined(Event):
+    """A client, or a node of the ring, has come."""
+
+    name: str
+    is_warning = False
+
+
+@dataclass(frozen=True)
+class NodeLeft(Event):
+    """A client, or a node of the ring, has taken its leave."""
+
+    name: str
+    is_warning = False
+
+
+@dataclass(frozen=True)
+class NodeLost(Event):
+    """A client, or a node of the ring, has failed or fallen silent."""
+
+    name: str
 
 
 @dataclass(frozen=True)

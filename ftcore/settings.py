@@ -5,6 +5,7 @@ import os
 import tomllib
 from collections.abc import Mapping
 from os import PathLike
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 from pydantic import BaseModel, Field, StringConstraints, ValidationError, model_validator
@@ -18,6 +19,7 @@ from pydantic_settings import (
 from ftcore.control.settings import ControlSettings
 from ftcore.errors import InputError, suggestion
 from ftcore.files import read_text
+from ftcore.recording.settings import RecordSettings
 from ftcore.scheduling import RealtimeSettings
 from ftcore.section import Section
 
@@ -53,12 +55,19 @@ class Settings(BaseSettings):
 
     version: Literal[1] = Field(default=1, description="The version of the settings format.")
     backend: Name = Field(default="sim", description="The camera and the actuators.")
+    actuators: Name | None = Field(
+        default=None, description="Another backend, to take the actuators from."
+    )
+    calibration: Path | None = Field(
+        default=None, description="A calibration file, in place of the backend's own calibration."
+    )
     plugins: tuple[Name, ...] = Field(
         default=(), description="The installed instruments to enable."
     )
     control: ControlSettings = ControlSettings()
     realtime: RealtimeSettings = RealtimeSettings()
     hooks: HookSettings = HookSettings()
+    record: RecordSettings = RecordSettings()
 
     @classmethod
     def load(cls, path: str | PathLike[str] | None = None, /, **overrides: Any) -> Self:

@@ -14,10 +14,7 @@ from ftcore.settings import Settings
 
 def settings_in_force(settings: Settings) -> dict[str, Any]:
     with contextlib.redirect_stdout(sys.stderr):
-        sections = Registry().sections(settings)
-    return settings.model_dump(mode="json", include=set(Settings.model_fields)) | {
-        name: section.model_dump(mode="json") for name, section in sections.items() if section
-    }
+        return Registry().in_force(settings)
 
 
 def settings_as_toml(values: dict[str, Any]) -> str:

@@ -81,7 +81,7 @@ def serve_view(console: Console, baselines: list[str]) -> Iterator[Show]:
     yield log_line
 
 
-def progress_view(duration_s: float) -> View:
+def progress_view(duration_s: float | None) -> View:
     @contextlib.contextmanager
     def view(console: Console, baselines: list[str]) -> Iterator[Show]:
         columns = (*Progress.get_default_columns(), TimeElapsedColumn())

@@ -2,7 +2,7 @@
 
 from ftcore.compiled.jit import CFunction, c_function, entry, kernel
 from ftcore.compiled.mailbox import Mailbox, receive
-from ftcore.compiled.memory import array_at, load_acquire, store_release
+from ftcore.compiled.memory import address_of, array_at, call_c, fence, load_acquire, store_release
 from ftcore.compiled.struct import (
     Bools1,
     Floats1,
@@ -11,6 +11,7 @@ from ftcore.compiled.struct import (
     Ints1,
     Ints2,
     Struct,
+    Words1,
     struct_at,
 )
 
@@ -24,9 +25,13 @@ __all__ = [
     "Ints2",
     "Mailbox",
     "Struct",
+    "Words1",
+    "address_of",
     "array_at",
     "c_function",
+    "call_c",
     "entry",
+    "fence",
     "kernel",
     "load_acquire",
     "receive",

@@ -34,6 +34,7 @@ Floats2 = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Floats3 = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
 Ints1 = Annotated[NDArray[np.int64], types.int64[::1]]
 Ints2 = Annotated[NDArray[np.int64], types.int64[:, ::1]]
+Words1 = Annotated[NDArray[np.uint32], types.uint32[::1]]
 Bools1 = Annotated[NDArray[np.bool_], types.boolean[::1]]
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}

@@ -8,7 +8,7 @@ from ftcore.realtime.abi import (
     Backend,
     Port,
 )
-from ftcore.realtime.clock import now_ns, sleep_ns
+from ftcore.realtime.clock import now_ns, sleep_ns, yield_cpu
 
 __all__ = [
     "OK",
@@ -19,4 +19,5 @@ __all__ = [
     "Port",
     "now_ns",
     "sleep_ns",
+    "yield_cpu",
 ]

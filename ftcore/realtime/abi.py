@@ -9,7 +9,7 @@ Both run on the loop's thread without the GIL, and must not call Python or wait 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -41,6 +41,12 @@ class Backend(ABC):
     """True if `read_frame` never waits, because the backend makes each frame on demand."""
     extras: Mapping[str, int] = MappingProxyType({})
     """Telemetry columns that `read_frame` adds to `feedback`, with the width of each."""
+    plugins: Sequence[object] = ()
+    """Plugin objects that a tracker enables along with this backend."""
+
+    def discover(self) -> bool:
+        """Learn `calibration` from the hardware, moving nothing. It is called until it is True."""
+        return True
 
     @abstractmethod
     def open(self) -> tuple[Port, Port]:

@@ -43,3 +43,14 @@ def sleep_ns(typing_context: Any, duration: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(types.int64), emit
+
+
+@intrinsic
+def yield_cpu(typing_context: Any) -> Any:
+    """yield_cpu(): in a spin, let a thread of the same priority have this processor."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _call_libc(builder, "sched_yield")
+        return context.get_dummy_value()
+
+    return types.none(), emit

@@ -9,24 +9,29 @@ from ftcore.control.core import Core
 from ftcore.control.model import Model
 from ftcore.control.orders import Orders
 from ftcore.control.settings import ControlSettings
-from ftcore.errors import BackendError, FtcoreError
+from ftcore.errors import BackendError, FtcoreError, InputError
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend
 from ftcore.realtime.loop import Loop, park, run_frames
 from ftcore.scheduling import RealtimeSettings, Scheduling, request_scheduling
 
 _FOREVER = 2**62
+_MAX_KEPT_PIXELS = 4096
 
 
 class Engine:
     """Nothing starts until `open`. A lockstep backend is then driven by `advance`."""
 
-    def __init__(self, backend: Backend, settings: ControlSettings, empty: bool = False) -> None:
+    def __init__(
+        self, backend: Backend, settings: ControlSettings, empty: bool = False, pixels: bool = False
+    ) -> None:
+        if pixels and backend.calibration.dark_adu.size > _MAX_KEPT_PIXELS:
+            raise InputError(f"record.pixels is for frames of up to {_MAX_KEPT_PIXELS} pixels")
         self.backend = backend
         self.scheduling = Scheduling(policy="lockstep")
         self.failure: FtcoreError | None = None
         self._settings = settings
         self._core = Core(backend.calibration, settings, backend.delay_line_range_um)
-        self._loop = Loop(self._core, backend, empty)
+        self._loop = Loop(self._core, backend, empty, pixels)
         self._is_open = False
         self._thread: threading.Thread | None = None
         self.telemetry = self._loop.telemetry

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ftcore.compiled import Floats1, Floats2, Ints1, Mailbox, Struct, entry, kernel, receive
-from ftcore.compiled.memory import address_of, call_c, load_acquire
+from ftcore.compiled.memory import address_of, array_at, call_c, copy_words, load_acquire
 from ftcore.compiled.ring import Ring, commit, stage
 from ftcore.control.actuators import drive, note_applied, note_delay_lines
-from ftcore.control.algebra import fill
+from ftcore.control.algebra import fill, fill_rows
 from ftcore.control.core import Core
 from ftcore.control.safety import adopt_model
 from ftcore.control.step import INVALID, MISSED, SEEN, prepare, respond
@@ -37,6 +37,12 @@ class Timing(Struct):
     extras: Floats1
 
 
+class RawFrame(Struct):
+    """One more column, for those who record it."""
+
+    pixels_adu: Floats2
+
+
 class Loop(Struct):
     stop: Ints1  # (1,) set from another thread
     write_failed: bool
@@ -47,6 +53,7 @@ class Loop(Struct):
     period_ns: int
     silence_ns: int
     paced: bool
+    keeps_pixels: bool
     empty: bool  # Only read and write, to find the floor that the machine and the backend set.
 
     started: bool
@@ -63,19 +70,22 @@ class Loop(Struct):
 
     core: Core
     timing: Timing
+    raw: RawFrame
     orders: Mailbox
     models: Mailbox
     telemetry: Ring
 
-    def __init__(self, core: Core, backend: Backend, empty: bool) -> None:
+    def __init__(self, core: Core, backend: Backend, empty: bool, keeps_pixels: bool) -> None:
         calibration = backend.calibration
         extras = sum(backend.extras.values())
         timing = Timing(extras=np.full(extras, np.nan))
+        raw = RawFrame(pixels_adu=calibration.dark_adu)
         super().__init__(
             stop=np.zeros(1),
             period_ns=round(calibration.frame_period * 1e9),
             silence_ns=round(max(_SILENCE_S, 4 * calibration.frame_period) * 1e9),
             empty=empty,
+            keeps_pixels=keeps_pixels,
             paced=not backend.lockstep,
             electrons_per_adu=1 / calibration.adu_per_electron,
             saturation_adu=calibration.saturation_adu or np.inf,
@@ -85,9 +95,10 @@ class Loop(Struct):
             feedback=np.zeros(2 * calibration.telescopes + extras),
             core=core,
             timing=timing,
+            raw=raw,
             orders=Mailbox(core.orders),
             models=Mailbox(core.model),
-            telemetry=Ring(_TELEMETRY_ROWS, core.report, timing),
+            telemetry=Ring(_TELEMETRY_ROWS, core.report, timing, *[raw] * keeps_pixels),
         )
 
 
@@ -103,7 +114,8 @@ def run_frames(loop: Loop, rows: int) -> int:
         if status != OK and not silent:
             return status
         status = _serve_frame(loop, silent)
-        if status != OK:
+        # In lockstep this is the event loop's thread, which must not sit out a long silence.
+        if status != OK or (silent and not loop.paced):
             return status
         rows -= 1
     return OK
@@ -147,6 +159,10 @@ def _write(loop: Loop) -> int:
 def _serve_frame(loop: Loop, silent: bool) -> int:
     core, timing = loop.core, loop.timing
     read_ns = now_ns()
+    if not (loop.started or silent):
+        _take_over_delay_lines(loop)
+    if loop.keeps_pixels:
+        _keep_pixels(loop, silent)
     missed = _count_silence(loop, read_ns) if silent else _count_gap(loop)
     loop.heard_ns = read_ns
     if not loop.empty:
@@ -181,6 +197,25 @@ def _step(loop: Loop, missed: int, silent: bool) -> None:
     core.frame += max(missed - _MAX_CATCH_UP_FRAMES, 0)
     receive(loop.orders, core.orders.words)
     respond(core, loop.pixels, SEEN if not silent and _to_electrons(loop) else INVALID)
+
+
+@kernel
+def _take_over_delay_lines(loop: Loop) -> None:
+    """Start from wherever an earlier loop left them."""
+    lines = loop.core.delay_lines
+    for telescope in range(len(lines.command_um)):
+        position_um = loop.feedback[len(lines.command_um) + telescope]
+        if abs(position_um) <= lines.range_um:
+            lines.command_um[telescope] = lines.position_um[telescope] = position_um
+
+
+@kernel
+def _keep_pixels(loop: Loop, silent: bool) -> None:
+    if silent:
+        fill_rows(loop.raw.pixels_adu, math.nan)
+    else:
+        copy_words(array_at(address_of(loop.pixels), loop.pixels.size, np.int64), loop.raw.words)
+    stage(loop.telemetry, loop.raw.words, len(loop.core.report.words) + len(loop.timing.words))
 
 
 @kernel

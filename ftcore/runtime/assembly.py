@@ -5,44 +5,50 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ftcore.errors import BackendError, FtcoreError, InputError
+from ftcore.errors import BackendError, FtcoreError
 from ftcore.runtime.registry import Registry
 from ftcore.settings import Settings
 
 if TYPE_CHECKING:
     from ftcore.realtime.engine import Engine
-    from ftcore.runtime.session import Session
+    from ftcore.recording.recorder import Recorder
+    from ftcore.runtime.local_session import LocalSession
     from ftcore.runtime.worker import Worker
 
 
 @dataclass
 class Parts:
     engine: "Engine"
-    refit: Callable[["Session", "Worker"], Awaitable[None]] | None
+    refit: Callable[["LocalSession", "Worker"], Awaitable[None]] | None
+    recorder: "Recorder | None"
 
 
-def assemble(settings: Settings, registry: Registry) -> Parts:
+def assemble(settings: Settings, registry: Registry, give_up: Callable[[], bool]) -> Parts:
     """Check every setting and file, then compile. No hardware is touched."""
-    sections = registry.sections(settings)
-    for name in dict.fromkeys(settings.plugins):
-        registry.create("instrument", name, sections[name])
-    backend = registry.create("backend", settings.backend, sections[settings.backend])
+    in_force = registry.in_force(settings)
 
-    from ftcore.realtime.abi import Backend
     from ftcore.realtime.engine import Engine
+    from ftcore.runtime.hardware import make_backend
 
-    if not isinstance(backend, Backend):
-        raise InputError(f"backend {settings.backend!r} is not an ftcore.realtime.Backend")
-    engine = Engine(backend, settings.control)
+    backend = make_backend(settings, registry, give_up)
+    registry.enable_companions(backend.plugins)
+    registry.enable_chosen(settings)
+    engine = Engine(backend, settings.control, pixels=settings.record.pixels)
+    recorder = None
+    if settings.record.directory is not None:
+        from ftcore.recording.recorder import Recorder
+
+        recorder = Recorder(settings.record, in_force, backend.calibration, backend.lockstep)
     engine.warm_up()
     if settings.control.law == "integrator":
-        return Parts(engine, None)
+        return Parts(engine, None, recorder)
 
     from ftcore.control.fitting.fitter import Fitter
     from ftcore.runtime.refitting import keep_refitting
 
     fitter = Fitter(backend.calibration, settings.control)
-    return Parts(engine, functools.partial(keep_refitting, fitter, settings.control.fit_period_s))
+    refit = functools.partial(keep_refitting, fitter, settings.control.fit_period_s)
+    return Parts(engine, refit, recorder)
 
 
 def open_hardware(engine: "Engine", settings: Settings) -> None:

@@ -23,7 +23,6 @@ class Exposure:
         self.fringe_jumps = 0
         self._fringe_um = calibration.central_wavelength
         self._first, self._second = np.transpose(calibration.baselines)
-        self._serial = 0
         self._tracking_frames = 0
         self._locked_frames = np.zeros(len(self._first))
         self._squared = Mean(len(self._first))
@@ -65,8 +64,8 @@ class Exposure:
             f"{self.fringe_jumps} jumps>"
         )
 
-    def _add(self, block: Telemetry) -> None:
-        inside = block["orders_serial"] >= self._serial
+    def _add(self, block: Telemetry, first_serial: int) -> None:
+        inside = block["orders_serial"] >= first_serial
         if self.end_frame is not None:
             inside &= block["frame"] <= self.end_frame
         if not inside.any():

@@ -1,16 +1,15 @@
-"""The tracker that a host embeds: its start-up, its shutdown, and its failures."""
+"""The tracker that a host embeds, with the loop in its own process."""
 
-import asyncio
+import functools
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING
 
-import anyio
-
-from ftcore.errors import BackendError, FtcoreError, TrackerError
-from ftcore.runtime.assembly import Parts, assemble, open_hardware
-from ftcore.runtime.plugin_runner import PluginRunner
+from ftcore.errors import TrackerError
+from ftcore.runtime.assembly import assemble, open_hardware
+from ftcore.runtime.lifetime import OwnedTracker
+from ftcore.runtime.local_session import LocalSession
 from ftcore.runtime.registry import Registry
-from ftcore.runtime.session import Session, log
+from ftcore.runtime.session import log
 from ftcore.runtime.tracker import Tracker
 from ftcore.runtime.worker import Worker
 from ftcore.settings import Settings
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
     from ftcore.realtime import Backend
 
 
-class FringeTracker(Tracker):
+class FringeTracker(OwnedTracker):
     """A whole tracker, as an async context manager. Entering it leaves the loop open.
 
     `plugins` holds plugin objects, or the names of installed instruments. Leaving parks the
@@ -28,131 +27,47 @@ class FringeTracker(Tracker):
     """
 
     def __init__(self, settings: Settings | None = None, plugins: Iterable[object] = ()) -> None:
-        super().__init__("host", None)
-        plugins = [plugins] if isinstance(plugins, str) else list(plugins)
-        names = tuple(plugin.lower() for plugin in plugins if isinstance(plugin, str))
-        settings = settings or Settings()
-        self.settings = settings.model_copy(update={"plugins": settings.plugins + names})
-        self._objects = [plugin for plugin in plugins if not isinstance(plugin, str)]
-        Registry(self._objects)  # A misspelt hook fails here, where it was registered.
-        self._life: asyncio.Task[None] | None = None
+        super().__init__("host", settings, plugins)
         self._touched_hardware = False
 
     @property
     def backend(self) -> "Backend":
-        return self._session.engine.backend
+        return local_session(self).engine.backend
 
-    async def __aenter__(self) -> Self:
-        if self._life is not None:
-            raise TrackerError("this tracker is running already")
-        self._owner: asyncio.Task[Any] | None = None
-        self._interrupted_owner = self._heard_failure = False
-        self._failure: BaseException | None = None
-        self._attached = None
-        self._ready, self._leaving = anyio.Event(), anyio.Event()
-        # A task of its own, because test fixtures enter in one task and leave in another.
-        self._life = asyncio.create_task(self._live(), name="ftcore tracker")
-        try:
-            await self._ready.wait()
-            if self._failure is not None:
-                raise self._failure
-        except BaseException:
-            await self._shut_down()
-            raise
-        self._owner = asyncio.current_task()
-        return self
-
-    async def __aexit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        ours = self._interrupted_owner and self._owner is not None and self._owner.uncancel() == 0
-        await self._shut_down()
-        if self._failure is None or (self._heard_failure and not ours):
+    async def _run(self, registry: Registry, worker: Worker) -> None:
+        parts = await worker.call(assemble, self.settings, registry, self._leaving.is_set)
+        if self._leaving.is_set():
             return
-        if error is None or (ours and isinstance(error, asyncio.CancelledError)):
-            raise self._failure from self._failure.__cause__
-        error.add_note(f"The fringe tracker failed too: {self._failure}")
+        engine, recorder = parts.engine, parts.recorder
+        session = LocalSession(engine, self.settings, bool(registry.instruments), recorder)
+        jobs = [functools.partial(parts.refit, session, worker)] if parts.refit else []
 
-    async def _shut_down(self) -> None:
-        self._leaving.set()
-        try:
-            if self._life is not None:
-                await _outlast(self._life)
-        finally:
-            self._life = None
+        def close() -> None:
+            try:
+                engine.close()
+            finally:
+                if recorder is not None:
+                    recorder.close()
 
-    async def _live(self) -> None:
-        worker = Worker("ftcore-worker")
-        try:
-            registry = Registry(self._objects)
-            parts = await worker.call(assemble, self.settings, registry)
-            if not self._leaving.is_set():
-                await self._run_hardware(parts, registry, worker)
-        except Exception as error:
-            self._fail(error)
-        finally:
-            self._ready.set()
-            await worker.close()
-
-    async def _run_hardware(self, parts: Parts, registry: Registry, worker: Worker) -> None:
-        engine = parts.engine
-        session = Session(engine, self.settings, bool(registry.instruments))
-        runners = [PluginRunner(one, session, self.settings.hooks) for one in registry.instruments]
         self._touched_hardware = True
         try:
             await worker.call(open_hardware, engine, self.settings)
-            self._attached = session
-            async with anyio.create_task_group() as tasks:
-                tasks.start_soon(self._guard, session.pump)
-                if parts.refit is not None:
-                    tasks.start_soon(self._guard, parts.refit, session, worker)
-                for runner in runners:
-                    runner.start()
-                self._ready.set()
-                try:
-                    await self._leaving.wait()
-                finally:  # While the loop still runs, so that plugins can tidy up through it.
-                    await _outlast(asyncio.gather(*(runner.stop() for runner in runners)))
-                tasks.cancel_scope.cancel()
+            await self._serve(session, registry, *jobs)
         finally:
             session.collect()
             session.timeline.end(TrackerError("the tracker has shut down"))
             engine.halt()  # Parking need not wait behind a fit.
-            await worker.close(engine.close)
+            await worker.close(close)
+        for event in recorder.take_events() if recorder else []:
+            log.warning("%s", event.message)
         if engine.failure not in (None, self._failure):
             if self._heard_failure:  # The host knows of the failure, but not that parking failed.
                 log.error("%s", engine.failure)
             self._failure = engine.failure
 
-    async def _guard(self, job: Any, *arguments: Any) -> None:
-        try:
-            await job(*arguments)
-        except Exception as error:
-            self._fail(error)
 
-    def _fail(self, error: Exception) -> None:
-        if self._failure is not None:
-            return
-        self._failure = error
-        if self._attached is None:
-            return
-        if not isinstance(error, FtcoreError):
-            error = BackendError(f"the tracker stopped on {error!r}")
-            error.__cause__, self._failure = self._failure, error
-        timeline, owner = self._attached.timeline, self._owner
-        if owner and not (owner.done() or self._leaving.is_set() or timeline.is_waiting(owner)):
-            self._interrupted_owner = True
-            owner.cancel()
-        timeline.end(error)
-        self._leaving.set()
-
-
-async def _outlast(task: asyncio.Future[Any]) -> None:
-    """Wait for a task to end, and only then pass on any cancellation that came meanwhile."""
-    cancellation = None
-    with anyio.CancelScope(shield=True):
-        while not task.done():
-            try:
-                await asyncio.wait([task])
-            except asyncio.CancelledError as error:
-                cancellation = error
-    if cancellation is not None:
-        raise cancellation
+def local_session(tracker: Tracker) -> LocalSession:
+    session = tracker._session
+    if not isinstance(session, LocalSession):
+        raise TrackerError("this needs the loop to be in the same process")
+    return session

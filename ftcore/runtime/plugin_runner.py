@@ -14,7 +14,7 @@ from ftcore.errors import InputError
 from ftcore.events import PluginBlocked, PluginFailed
 from ftcore.runtime.arbiter import Source
 from ftcore.runtime.registry import Instrument
-from ftcore.runtime.session import Session, log
+from ftcore.runtime.session import Receipt, Session, log
 from ftcore.runtime.streams import EventStream
 from ftcore.runtime.tracker import Tracker
 from ftcore.runtime.worker import Worker
@@ -98,6 +98,7 @@ class PluginRunner:
 
     async def _poll(self) -> None:
         session, source = self._session, Source(self._name, by_hook=True)
+        receipt = Receipt()
         while not self._stopping:
             status = session.status
             changes: dict[str, Any] = {}
@@ -111,7 +112,9 @@ class PluginRunner:
                 if self._stopping:
                     return
             try:
-                session.change(source, **changes)
+                if receipt.refusal is not None:  # A loop in another process answers late.
+                    raise InputError(receipt.refusal)
+                receipt = session.change(source, **changes)
             except InputError as error:
                 self._fail(next(iter(self._checks)), f"asked for too much: {error}")
             due = (session.frame // session.poll_frames + 1) * session.poll_frames

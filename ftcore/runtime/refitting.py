@@ -1,19 +1,24 @@
 """Refit the disturbance model every few seconds, off the loop's thread and the event loop."""
 
+import itertools
+
 from ftcore.control.fitting.fitter import Fitter, Recovery
 from ftcore.control.fitting.refusal import MIN_FIT_FRAMES, FitRefusedError, TooFewFramesError
 from ftcore.events import FitRefused, Recovered
-from ftcore.runtime.session import Session
+from ftcore.runtime.local_session import LocalSession
 from ftcore.runtime.worker import Worker
 
 _LOOK_S = 0.25
 
 
-async def keep_refitting(fitter: Fitter, period_s: float, session: Session, worker: Worker) -> None:
+async def keep_refitting(
+    fitter: Fitter, period_s: float, session: LocalSession, worker: Worker
+) -> None:
     """Fit as soon as there are frames enough, then each `period_s`, and at once after a fall."""
     engine, frame_period_s = session.engine, session.calibration.frame_period
     look_frames = max(round(min(_LOOK_S, period_s) / frame_period_s), 1)
     fitted_rows, due_frame = MIN_FIT_FRAMES, 0.0
+    serials = itertools.count(1)
     while True:
         frame = await session.timeline.wait_for_frame(session.frame + look_frames, False)
         if engine.history_count() <= fitted_rows or (frame < due_frame and not session.fallen_back):
@@ -21,12 +26,15 @@ async def keep_refitting(fitter: Fitter, period_s: float, session: Session, work
         fitted_rows = engine.history_count()
         with session.timeline.working():
             try:
-                fit = await worker.call(lambda: fitter.fit(engine.history()))
+                rows = await worker.call(engine.history)
+                outside = session.outside_fitter
+                fit = await (outside(rows) if outside else worker.call(fitter.fit, rows))
             except TooFewFramesError:
                 continue
             except FitRefusedError as error:
                 session.publish(FitRefused(session.frame, f"{error}; the old model stays"))
             else:
+                fit.model.serial = next(serials)  # An outside fitter may start again from 1.
                 engine.post_model(fit.model)
                 if fit.recovery is not None:
                     session.publish(_recovered(session.frame, fit.recovery))

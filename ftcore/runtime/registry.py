@@ -87,6 +87,7 @@ class Registry:
         self._manager = new_manager()
         self._providers: list[Provider] = []
         self._unloaded: list[metadata.EntryPoint] | None = None
+        self._companions: set[str] = set()
         self.instruments: list[Instrument] = []
         for plugin in objects:
             hooks = self._enable(plugin, _name_of(plugin))
@@ -109,6 +110,7 @@ class Registry:
     def sections(self, settings: Settings) -> dict[str, BaseModel | None]:
         """Validate the section of everything that is chosen, and every other section given."""
         factories = [self.factory("backend", settings.backend)]
+        factories += [self.factory("backend", name) for name in filter(None, [settings.actuators])]
         factories += [self.factory("instrument", name) for name in settings.plugins]
         for name in settings.sections:
             if found := self._find(name, list(_FACTORY_HOOKS)):
@@ -118,6 +120,26 @@ class Registry:
                 hint = suggestion(name, [*known, *Settings.model_fields])
                 raise InputError(f"unknown settings section {name!r}. {hint}")
         return {factory.name.lower(): _section(factory, settings) for factory in factories}
+
+    def in_force(self, settings: Settings) -> dict[str, Any]:
+        """Every setting as JSON values, the sections' defaults included."""
+        sections = self.sections(settings)
+        return settings.model_dump(mode="json", include=set(Settings.model_fields)) | {
+            name: section.model_dump(mode="json") for name, section in sections.items() if section
+        }
+
+    def enable_chosen(self, settings: Settings) -> None:
+        """Make the instruments that the settings name, unless the backend has brought them."""
+        sections = self.sections(settings)
+        for name in dict.fromkeys(settings.plugins):
+            if name not in self._companions:
+                self.create("instrument", name, sections[name])
+
+    def enable_companions(self, plugins: Iterable[object]) -> None:
+        """Enable the plugins that come with a backend."""
+        for plugin in plugins:
+            self._companions.add(_name_of(plugin))
+            self._enable(plugin, _name_of(plugin))
 
     def create(self, kind: Kind, name: str, section: BaseModel | None) -> Any:
         factory = self.factory(kind, name)

@@ -1,5 +1,6 @@
 """Bounded queues of telemetry and events. A slow reader loses the oldest, and is told."""
 
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
 from typing import Generic, Self, TypeVar
@@ -12,7 +13,7 @@ from ftcore.telemetry.block import Telemetry
 Item = TypeVar("Item")
 
 
-class Stream(Generic[Item]):
+class Stream(ABC, Generic[Item]):
     """Use with `async for`. It fills from the moment it is made, and ends with the tracker.
 
     `lost` counts the frames or the events that have been dropped so far.
@@ -86,8 +87,9 @@ class Stream(Generic[Item]):
     def _size_of(self, item: Item) -> int:
         return 1
 
+    @abstractmethod
     def _take(self) -> Item:
-        raise NotImplementedError
+        """Remove the next item, telling of any loss before it."""
 
 
 class TelemetryStream(Stream[Telemetry]):

@@ -15,7 +15,7 @@ from ftcore.events import Event
 from ftcore.requests import Dispersion, Waveform
 from ftcore.runtime.arbiter import Source
 from ftcore.runtime.exposure import Exposure
-from ftcore.runtime.session import Session
+from ftcore.runtime.session import Receipt, Session
 from ftcore.runtime.streams import EventStream, Stream, TelemetryStream
 from ftcore.state import TRACKING, State
 from ftcore.status import Status
@@ -100,16 +100,15 @@ class Tracker:
         """Freeze mobility, and enter once the loop has done so. Exposures may overlap."""
         session = await self._enter()
         exposure = Exposure(session.calibration)
-        exposure._serial = self._count("exposures", +1)
-        session.exposures.append(exposure)
+        session.exposures[exposure] = receipt = self._count("exposures", +1)
         try:
-            async with self._until_released("exposures", exposure._serial):
+            async with self._until_released("exposures", receipt):
                 try:
                     yield exposure
                 finally:
                     exposure.end_frame = session.frame
         finally:
-            session.exposures.remove(exposure)
+            session.end_exposure(self._source.name, exposure)
 
     @contextlib.asynccontextmanager
     async def hold(self) -> AsyncIterator[int]:
@@ -171,21 +170,20 @@ class Tracker:
             self._note_failure()
             raise
 
-    async def _applied(self, serial: int, slews: bool = False) -> int:
-        return await self._heed(self._session.acknowledgement(serial, slews))
+    async def _applied(self, receipt: Receipt, slews: bool = False) -> int:
+        return await self._heed(self._session.acknowledgement(receipt, slews))
 
     async def _change(self, changes: dict[str, Any], slews: bool) -> int:
-        serial = self._session.change(self._source, **changes)
-        return await self._applied(serial, slews)
+        return await self._applied(self._session.change(self._source, **changes), slews)
 
-    def _count(self, counter: str, step: int) -> int:
+    def _count(self, counter: str, step: int) -> Receipt:
         count = getattr(self._session.arbiter.wishes(self._source), counter) + step
         return self._session.change(self._source, **{counter: max(count, 0)})
 
     @contextlib.asynccontextmanager
-    async def _until_released(self, counter: str, serial: int) -> AsyncIterator[int]:
+    async def _until_released(self, counter: str, receipt: Receipt) -> AsyncIterator[int]:
         try:
-            yield await self._applied(serial)
+            yield await self._applied(receipt)
         except (asyncio.CancelledError, GeneratorExit, FtcoreError):
             self._count(counter, -1)  # There may be no loop left to acknowledge it.
             raise

@@ -1,0 +1,1 @@
+"""Write the telemetry to FITS files, and read it back."""

@@ -1,0 +1,16 @@
+"""What is recorded, and where."""
+
+from pathlib import Path
+
+from pydantic import Field
+
+from ftcore.section import Section
+
+
+class RecordSettings(Section):
+    """The `record` section."""
+
+    directory: Path | None = Field(
+        default=None, description="The folder to record every frame in. Unset: no recording."
+    )
+    pixels: bool = Field(default=False, description="Keep each frame's raw pixels too.")
