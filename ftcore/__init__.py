@@ -3,54 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from ftcore.calibration import Calibration
-    from ftcore.control.controller import Controller
-    from ftcore.control.settings import ControlSettings
-    from ftcore.errors import BackendError, FtcoreError, InputError, TrackerError
-    from ftcore.events import Event
-    from ftcore.hookspecs import Factory, hookimpl
-    from ftcore.requests import Dispersion, Waveform
-    from ftcore.runtime.exposure import Exposure
-    from ftcore.runtime.fringe_tracker import FringeTracker
-    from ftcore.runtime.tracker import Tracker
-    from ftcore.section import Section
-    from ftcore.settings import Settings
-    from ftcore.state import State
-    from ftcore.status import Status
-    from ftcore.telemetry.block import Telemetry
-
-__all__ = [
-    "BackendError",
-    "Calibration",
-    "ControlSettings",
-    "Controller",
-    "Dispersion",
-    "Event",
-    "Exposure",
-    "Factory",
-    "FringeTracker",
-    "FtcoreError",
-    "InputError",
-    "Section",
-    "Settings",
-    "State",
-    "Status",
-    "Telemetry",
-    "Tracker",
-    "TrackerError",
-    "Waveform",
-    "hookimpl",
-]
-
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "calibration": ["Calibration"],
     "control.controller": ["Controller"],
     "control.settings": ["ControlSettings"],
-    "errors": ["BackendError", "FtcoreError", "InputError", "TrackerError"],
+    "errors": ["BackendError", "FtcoreError", "InputError", "LinkError", "TrackerError"],
     "events": ["Event"],
     "hookspecs": ["Factory", "hookimpl"],
+    "nodes.remote": ["connect"],
     "requests": ["Dispersion", "Waveform"],
     "runtime.exposure": ["Exposure"],
     "runtime.fringe_tracker": ["FringeTracker"],
@@ -62,7 +23,31 @@ _HOMES = {
     "telemetry.block": ["Telemetry"],
 }
 
-if not TYPE_CHECKING:
+if TYPE_CHECKING:
+    from ftcore.calibration import Calibration as Calibration
+    from ftcore.control.controller import Controller as Controller
+    from ftcore.control.settings import ControlSettings as ControlSettings
+    from ftcore.errors import BackendError as BackendError
+    from ftcore.errors import FtcoreError as FtcoreError
+    from ftcore.errors import InputError as InputError
+    from ftcore.errors import LinkError as LinkError
+    from ftcore.errors import TrackerError as TrackerError
+    from ftcore.events import Event as Event
+    from ftcore.hookspecs import Factory as Factory
+    from ftcore.hookspecs import hookimpl as hookimpl
+    from ftcore.nodes.remote import connect as connect
+    from ftcore.requests import Dispersion as Dispersion
+    from ftcore.requests import Waveform as Waveform
+    from ftcore.runtime.exposure import Exposure as Exposure
+    from ftcore.runtime.fringe_tracker import FringeTracker as FringeTracker
+    from ftcore.runtime.tracker import Tracker as Tracker
+    from ftcore.section import Section as Section
+    from ftcore.settings import Settings as Settings
+    from ftcore.state import State as State
+    from ftcore.status import Status as Status
+    from ftcore.telemetry.block import Telemetry as Telemetry
+else:
+    __all__ = sorted(name for names in _HOMES.values() for name in names)
 
     def __getattr__(name: str) -> Any:
         for module, names in _HOMES.items():

@@ -16,6 +16,10 @@ class BackendError(FtcoreError):
     """The camera or the actuators failed, and the loop has stopped."""
 
 
+class LinkError(BackendError):
+    """The loop is in another process, and is out of reach."""
+
+
 class TrackerError(FtcoreError, RuntimeError):
     """The tracker cannot do what was asked in its present state."""
 

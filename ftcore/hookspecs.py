@@ -24,7 +24,7 @@ _hookspec = pluggy.HookspecMarker("ftcore")
 
 @dataclass(frozen=True)
 class Factory:
-    """A backend or an instrument that settings can choose by name.
+    """A backend, an instrument, a link or a command, to be chosen by name.
 
     Args:
         name: What `--backend` or `--plugin` takes, and the name of its settings section.
@@ -47,6 +47,20 @@ def ftcore_backends() -> Iterable[Factory] | None:
 @_hookspec
 def ftcore_instruments() -> Iterable[Factory] | None:
     """Return factories of instruments: objects that implement the hooks below."""
+
+
+@_hookspec
+def ftcore_links() -> Iterable[Factory] | None:
+    """Return factories for `ftcore.connect`, each named for a URL scheme.
+
+    Each makes a function that takes the rest of the URL and the client's name, and returns an
+    `ftcore.nodes.Link`.
+    """
+
+
+@_hookspec
+def ftcore_commands() -> Iterable[Factory] | None:
+    """Return factories of subcommands. Each makes a `typer.Typer`, or one command's function."""
 
 
 @_hookspec

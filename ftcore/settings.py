@@ -80,6 +80,10 @@ class Settings(BaseSettings):
         """The sections of backends and instruments, as they were given."""
         return dict(self.model_extra or {})
 
+    def section(self, name: str, model: type[Model]) -> Model:
+        """Check one of those against its model. Raises `InputError`."""
+        return validate(model, self.sections.get(name, {}), name)
+
     @classmethod
     def settings_customise_sources(
         cls,

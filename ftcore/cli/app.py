@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from ftcore.cli.node import run_node
 from ftcore.cli.options import (
     Actuators,
     Assignments,
@@ -20,6 +21,7 @@ from ftcore.cli.options import (
     load_settings,
     with_priority,
 )
+from ftcore.cli.plugged import add_plugin_commands
 from ftcore.cli.terminal import printable
 from ftcore.errors import FtcoreError, InputError
 
@@ -84,6 +86,23 @@ def simulate(
 
 
 @app.command()
+def attach(
+    url: Annotated[str, typer.Argument(help="The address that serve prints, or rmn:")] = "rmn:",
+    plugin: Plugins = None,
+    name: Annotated[str | None, typer.Option(help="What the loop's status calls it.")] = None,
+    duration: Duration = None,
+    config: Config = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Run an instrument against a loop in another process, on the ring or the network."""
+    from ftcore.cli.attach import Attachment
+
+    settings = load_settings(config, assignments, plugins=plugin)
+    run_node(lambda: Attachment(url, settings, name), duration, as_json)
+
+
+@app.command()
 def bench(
     duration: Annotated[float, typer.Option(metavar="S", help="Seconds for each loop.")] = 10.0,
     config: Config = None,
@@ -135,6 +154,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A terminal with no µ must not end the night.
             stream.reconfigure(errors="backslashreplace")
+    add_plugin_commands(app, next((word for word in sys.argv[1:2] if word[:1] != "-"), None))
     try:
         app(prog_name="ftcore")
     except FtcoreError as error:

@@ -5,7 +5,6 @@ import contextlib
 import gc
 import json
 import os
-import signal
 import sys
 import time
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import anyio
 from rich.console import Console
 
+from ftcore.cli.node import on_stop_signals
 from ftcore.cli.summary import Summary, baseline_names
 from ftcore.cli.views import Show, View, log, log_to_console, print_summary
 from ftcore.runtime.fringe_tracker import FringeTracker
@@ -20,7 +20,6 @@ from ftcore.runtime.streams import Stream
 from ftcore.settings import Settings
 from ftcore.telemetry.block import Telemetry
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _REFRESH_S = 0.25
 _UNREAD_FRAMES = 100_000
 
@@ -46,9 +45,7 @@ class _Run:
         self._signalled = False
 
     async def main(self, start: bool, view: View) -> dict[str, Any]:
-        for number in _SIGNALS:
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
-                asyncio.get_running_loop().add_signal_handler(number, self._on_signal, number)
+        on_stop_signals(self._on_signal)
         async with self._tracker as tracker:
             blocks = tracker.telemetry(_UNREAD_FRAMES)
             gc.freeze()  # Spares every later collection the compiler's million objects.
@@ -87,7 +84,7 @@ class _Run:
         finally:
             _add_unread(blocks, summary)
 
-    def _on_signal(self, number: signal.Signals) -> None:
+    def _on_signal(self, number: int) -> None:
         self._signalled = True
         if self._running is not None:
             self._running.cancel()

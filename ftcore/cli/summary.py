@@ -1,12 +1,11 @@
 """The figures of a whole run, as `serve` and `simulate` print them at the end."""
 
-import dataclasses
-import math
 from typing import Any
 
 import numpy as np
 
 from ftcore.calibration import Calibration
+from ftcore.plain import as_plain
 from ftcore.state import TRACKING
 from ftcore.status import Status
 from ftcore.telemetry.block import Telemetry
@@ -69,18 +68,9 @@ class Summary:
             "true_residual_nm": None if true_nm is None else true_nm.tolist(),
             "setpoint": status.setpoint,
             "mobility": status.mobility,
-            "sources": {name: dataclasses.asdict(one) for name, one in status.sources.items()},
+            "sources": status.sources,
         }
         if status.scheduling.policy != "lockstep":
-            figures["latency_us"] = dataclasses.asdict(self._all.latency_us)
-            figures["scheduling"] = dataclasses.asdict(status.scheduling)
-        return dict(without_nan(figures))
-
-
-def without_nan(value: Any) -> Any:
-    """JSON has no NaN, so what is not known becomes null."""
-    if isinstance(value, dict):
-        return {name: without_nan(one) for name, one in value.items()}
-    if isinstance(value, list | tuple):
-        return [without_nan(one) for one in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+            figures["latency_us"] = self._all.latency_us
+            figures["scheduling"] = status.scheduling
+        return dict(as_plain(figures))

@@ -14,8 +14,8 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from ftcore.cli.summary import without_nan
 from ftcore.cli.terminal import printable
+from ftcore.plain import as_plain
 from ftcore.state import State
 from ftcore.status import Status
 
@@ -140,7 +140,7 @@ def _baseline_table(baselines: list[str], *columns: Sequence[float | None] | Non
     table = Table("baseline", box=None, pad_edge=False)
     for title in shown:
         table.add_column(title, justify="right")
-    for name, *values in zip(baselines, *without_nan(list(shown.values())), strict=True):
+    for name, *values in zip(baselines, *as_plain(list(shown.values())), strict=True):
         table.add_row(name, *("-" if value is None else f"{value:.1f}" for value in values))
     return table
 

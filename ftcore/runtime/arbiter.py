@@ -82,6 +82,7 @@ class Arbiter:
         self._nothing = Wishes(self._zeros, self._zeros, self._zeros)
         self._wishes: dict[Source, Wishes] = {}
         self._errors: dict[str, str] = {}
+        self._forgotten: set[str] = set()
         self._statuses: Mapping[str, SourceStatus] | None = None
         self.total = self._nothing
 
@@ -106,6 +107,9 @@ class Arbiter:
 
     def wishes(self, source: Source) -> Wishes:
         return self._wishes.get(source, self._nothing)
+
+    def has(self, name: str) -> bool:
+        return name in self.statuses
 
     def error(self, name: str) -> str | None:
         return self._errors.get(name)
@@ -138,6 +142,34 @@ class Arbiter:
         }
         self._adopt(self._wishes | {Source(name): self._nothing} | released)
 
+    def forget(self, name: str) -> None:
+        """Set a source aside, and drop it from the status once its setpoint has gone."""
+        self._forgotten.add(name)
+        self.set_aside(name, self._errors.get(name, "it has left"))
+
+    def take_back(self, name: str) -> None:
+        """Undo `set_aside` and `forget`."""
+        self._errors.pop(name, None)
+        self._forgotten.discard(name)
+        self._statuses = None
+
+    def snapshot(self) -> Mapping[Source, Wishes]:
+        return self._wishes  # It is replaced, never changed.
+
+    def restore_paths(self, snapshot: Mapping[Source, Wishes]) -> None:
+        """Go back to the setpoints and dispersion of a snapshot, but keep freezes and holds."""
+        self._adopt(
+            {
+                source: dataclasses.replace(
+                    snapshot.get(source, self._nothing),
+                    mobility=now.mobility,
+                    exposures=now.exposures,
+                    holds=now.holds,
+                )
+                for source, now in self._wishes.items()
+            }
+        )
+
     @property
     def statuses(self) -> Mapping[str, SourceStatus]:
         if self._statuses is None:
@@ -152,7 +184,13 @@ class Arbiter:
     def _adopt(self, wishes: dict[Source, Wishes]) -> None:
         # A failed source's setpoint stays until nobody is exposing, since its going is a step.
         if not any(wish.frozen for wish in wishes.values()):
-            wishes |= {source: self._nothing for source in wishes if source.name in self._errors}
+            wishes = {
+                source: self._nothing if source.name in self._errors else wish
+                for source, wish in wishes.items()
+                if source.name not in self._forgotten
+            }
+            while self._forgotten:
+                del self._errors[self._forgotten.pop()]
         self._wishes = wishes
         self.total = sum(wishes.values(), self._nothing)
         self._statuses = None

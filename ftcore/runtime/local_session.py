@@ -34,6 +34,7 @@ class LocalSession(Session):
         self.engine = engine
         self.settings = settings
         self.outside_fitter: Callable[[NDArray[Any]], Awaitable[Fit]] | None = None
+        self.guests: dict[str, bool] = {}  # Sources in other processes, and whether each is there.
         self._recorder = recorder
         self._stride_frames = self.poll_frames
         if engine.backend.lockstep and not has_plugins:
@@ -132,9 +133,7 @@ class LocalSession(Session):
         self._hand_out(block, events)
 
     def _frames_to_next_look(self) -> int:
-        due = self.timeline.next_due_frame()
-        remaining = self._stride_frames if due is None else due - self.frame
-        return min(max(remaining, 1), self._stride_frames)
+        return self.timeline.frames_until_due(self.frame, self._stride_frames)
 
     async def _rest(self) -> None:
         period_s = self.calibration.frame_period

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from importlib import metadata
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import pluggy
 from pydantic import BaseModel
@@ -14,10 +14,11 @@ from ftcore.errors import FtcoreError, InputError, suggestion
 from ftcore.hookspecs import Factory
 from ftcore.settings import Settings, validate
 
-Kind = Literal["backend", "instrument"]
+Kind = Literal["backend", "instrument", "link", "command"]
 
 HOOKS = [name for name in vars(hookspecs) if name.startswith("ftcore_")]
-_FACTORY_HOOKS: dict[Kind, str] = {"backend": "ftcore_backends", "instrument": "ftcore_instruments"}
+_FACTORY_HOOKS: dict[Kind, str] = {kind: f"ftcore_{kind}s" for kind in get_args(Kind)}
+_WITH_SETTINGS: list[Kind] = ["backend", "instrument", "link"]
 
 
 @dataclass
@@ -107,16 +108,21 @@ class Registry:
         remark = f" These failed to load: {', '.join(failed)}." if failed else ""
         raise InputError(f"there is no {kind} {name!r}. {suggestion(name, known)}{remark}")
 
-    def sections(self, settings: Settings) -> dict[str, BaseModel | None]:
+    def section(self, kind: Kind, name: str, settings: Settings) -> BaseModel | None:
+        return _section(self.factory(kind, name), settings)
+
+    def sections(
+        self, settings: Settings, with_backend: bool = True
+    ) -> dict[str, BaseModel | None]:
         """Validate the section of everything that is chosen, and every other section given."""
-        factories = [self.factory("backend", settings.backend)]
-        factories += [self.factory("backend", name) for name in filter(None, [settings.actuators])]
+        backends = [settings.backend, settings.actuators] if with_backend else []
+        factories = [self.factory("backend", name) for name in backends if name]
         factories += [self.factory("instrument", name) for name in settings.plugins]
         for name in settings.sections:
-            if found := self._find(name, list(_FACTORY_HOOKS)):
+            if found := self._find(name, _WITH_SETTINGS):
                 factories.append(found)
             elif not self._broken(name):  # It is not enabled, so it need not stop anything.
-                known = [factory.name for factory in self._all_factories(list(_FACTORY_HOOKS))]
+                known = [factory.name for factory in self._all_factories(_WITH_SETTINGS)]
                 hint = suggestion(name, [*known, *Settings.model_fields])
                 raise InputError(f"unknown settings section {name!r}. {hint}")
         return {factory.name.lower(): _section(factory, settings) for factory in factories}
@@ -128,9 +134,9 @@ class Registry:
             name: section.model_dump(mode="json") for name, section in sections.items() if section
         }
 
-    def enable_chosen(self, settings: Settings) -> None:
+    def enable_chosen(self, settings: Settings, with_backend: bool = True) -> None:
         """Make the instruments that the settings name, unless the backend has brought them."""
-        sections = self.sections(settings)
+        sections = self.sections(settings, with_backend)
         for name in dict.fromkeys(settings.plugins):
             if name not in self._companions:
                 self.create("instrument", name, sections[name])

@@ -30,6 +30,7 @@ class Receipt:
 
     serial: int = sys.maxsize
     refusal: str | None = None
+    moves: bool = False  # Only a change of path can be refused.
 
 
 class Session(ABC):

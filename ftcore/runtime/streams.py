@@ -55,7 +55,7 @@ class Stream(ABC, Generic[Item]):
     async def __anext__(self) -> Item:
         while not self._queue and not self._closed:
             try:
-                await self._timeline.wait(self._has_news, drives_time=self._drives_time)
+                await self._wait()
             except FtcoreError as error:
                 if isinstance(error, BackendError) and not self._queue:
                     self._on_failure()
@@ -64,6 +64,10 @@ class Stream(ABC, Generic[Item]):
         if not self._queue:
             raise StopAsyncIteration
         return self._take()
+
+    async def _wait(self) -> None:
+        if not self._queue:
+            await self._timeline.wait(self._has_news, drives_time=self._drives_time)
 
     def _has_news(self, block: Telemetry) -> int | None:
         return 0 if self._queue or self._closed else None

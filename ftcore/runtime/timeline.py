@@ -40,6 +40,7 @@ class Timeline:
     def __init__(self) -> None:
         self.ended: FtcoreError | None = None
         self._waiters: list[_Waiter] = []
+        self._demands: dict[object, int] = {}
         self._working: dict[object, Any] = {}
         self._changed: anyio.Event | None = None
         self._stirred = False
@@ -88,6 +89,7 @@ class Timeline:
         self._note_change()
 
     def advance(self, block: Telemetry) -> None:
+        self._demands = {who: n for who, n in self._demands.items() if n > block["frame"][-1]}
         for waiter in list(self._waiters):
             waiter.result = waiter.condition(block)
             if waiter.result is not None:
@@ -109,13 +111,22 @@ class Timeline:
     def is_waiting(self, task: Any) -> bool:
         return any(waiter.task is task for waiter in self._waiters)
 
-    def next_due_frame(self) -> int | None:
-        return min((w.due_frame for w in self._waiters if w.due_frame is not None), default=None)
+    def demand(self, who: object, frame: int, now: int) -> None:
+        """Wait for a frame on behalf of another process, in place of its last such wait."""
+        self._demands.pop(who, None)
+        if frame > now:
+            self._demands[who] = frame
+            self._note_change()
+
+    def frames_until_due(self, frame: int, most: int) -> int:
+        """How far time may move before somebody wants an answer: at least one frame."""
+        due = self._next_due_frame()
+        return most if due is None else min(max(due - frame, 1), most)
 
     async def wait_for_news(self, timeout_s: float, frame: int) -> None:
         """Sleep until the timeout, or until somebody wants an answer by this frame."""
         with anyio.move_on_after(timeout_s):
-            while (due := self.next_due_frame()) is None or due > frame:
+            while (due := self._next_due_frame()) is None or due > frame:
                 await self._next_change()
 
     async def settle(self) -> None:
@@ -124,7 +135,7 @@ class Timeline:
             await anyio.lowlevel.checkpoint()
             await self.let_woken_tasks_run()
             at_work = self._working.keys() - {waiter.work for waiter in self._waiters}
-            if not at_work and any(waiter.drives_time for waiter in self._waiters):
+            if not at_work and (self._demands or any(w.drives_time for w in self._waiters)):
                 return
             await self._next_change()
 
@@ -133,6 +144,10 @@ class Timeline:
             self._stirred = False
             for _ in range(_SETTLING_TURNS):
                 await asyncio.sleep(0)
+
+    def _next_due_frame(self) -> int | None:
+        due = [waiter.due_frame for waiter in self._waiters if waiter.due_frame is not None]
+        return min([*due, *self._demands.values()], default=None)
 
     def _note_change(self) -> None:
         self._stirred = True

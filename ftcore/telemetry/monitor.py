@@ -51,21 +51,10 @@ class Monitor:
     ) -> Status:
         """Make a snapshot from the newest row of telemetry."""
         return Status(
-            state=STATES[row["state"]],
-            frame=int(row["frame"]),
-            time_s=int(row["frame"]) * self._period_s,
-            missed_frames=int(row["missed_frames"]),
-            invalid_frames=int(row["invalid_frames"]),
             fringe_jumps=self._fringe_jumps,
-            model_fits=int(row["model_serial"]),
-            setpoint=tuple(row["setpoint_um"].tolist()),
-            mobility=bool(row["mobility"]),
-            hold=bool(row["hold"]),
             sources=sources,
-            locked=tuple(row["locked"].tolist()),
-            actuator_um=tuple(row["actuator_um"].tolist()),
-            dispersion_um=tuple(row["dispersion_um"].tolist()),
             scheduling=scheduling,
+            **row_facts(row, self._period_s),
             **self._averages,
         )
 
@@ -116,6 +105,24 @@ class Monitor:
             return False
         self._next_reminder[kind] = frame + _REMINDER_S / self._period_s
         return True
+
+
+def row_facts(row: Any, period_s: float) -> dict[str, Any]:
+    """The fields of a status that one row of telemetry gives."""
+    return {
+        "state": STATES[row["state"]],
+        "frame": int(row["frame"]),
+        "time_s": int(row["frame"]) * period_s,
+        "missed_frames": int(row["missed_frames"]),
+        "invalid_frames": int(row["invalid_frames"]),
+        "model_fits": int(row["model_serial"]),
+        "setpoint": tuple(row["setpoint_um"].tolist()),
+        "mobility": bool(row["mobility"]),
+        "hold": bool(row["hold"]),
+        "locked": tuple(row["locked"].tolist()),
+        "actuator_um": tuple(row["actuator_um"].tolist()),
+        "dispersion_um": tuple(row["dispersion_um"].tolist()),
+    }
 
 
 def _changes(column: Any, before: int) -> list[int]:

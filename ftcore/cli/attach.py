@@ -1,0 +1,62 @@
+"""Instrument plugins as a node of their own, which outlives the loop and rejoins the next."""
+
+import asyncio
+import logging
+from typing import Any
+
+from ftcore.errors import FtcoreError, InputError, LinkError
+from ftcore.nodes.remote import RemoteTracker
+from ftcore.plain import as_plain
+from ftcore.settings import Settings
+
+log = logging.getLogger("ftcore")
+
+_RETRY_S = 0.5
+_LOOK_S = 0.1
+
+
+class Attachment:
+    """Each plugin has a link of its own, so that the loop's status names it."""
+
+    def __init__(self, url: str, settings: Settings, name: str | None) -> None:
+        plugins = list(dict.fromkeys(settings.plugins))
+        if not plugins:
+            raise InputError("there is nothing to attach; give --plugin NAME")
+        if name is not None and len(plugins) > 1:
+            raise InputError("--name is for one plugin")
+        bare = settings.model_copy(update={"plugins": ()})
+        self._trackers = [RemoteTracker(url, [one], name or one, bare) for one in plugins]
+        self.figures: dict[str, Any] = {"joins": 0, "sources": {}}
+
+    async def run(self) -> None:
+        tasks = [asyncio.create_task(self._keep_attached(tracker)) for tracker in self._trackers]
+        try:
+            failures = await asyncio.gather(*tasks)
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+        raise FtcoreError("; ".join(failures))
+
+    async def _keep_attached(self, tracker: RemoteTracker) -> str:
+        """Return only when the plugin has been set aside, with the reason."""
+        told = ""
+        while True:
+            try:
+                async with tracker:
+                    told = ""
+                    self.figures["joins"] += 1
+                    log.info("%s is attached to %s", tracker.name, tracker.url)
+                    while not (failure := self._look(tracker)):  # noqa: ASYNC110 (on the wall clock)
+                        await asyncio.sleep(_LOOK_S)
+                    return f"plugin {tracker.name} was set aside: {failure}"
+            except LinkError as error:
+                if str(error) != told:
+                    log.warning("%s; %s keeps trying", told := str(error), tracker.name)
+            await asyncio.sleep(_RETRY_S)
+
+    def _look(self, tracker: RemoteTracker) -> str | None:
+        status = tracker.status
+        self.figures |= {"state": status.state, "frame": status.frame}
+        self.figures["sources"][tracker.name] = as_plain(status.sources.get(tracker.name))
+        return tracker.plugin_errors

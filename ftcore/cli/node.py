@@ -1,0 +1,57 @@
+"""Run a node as a program: with a log, until a signal or for a duration."""
+
+import contextlib
+import json
+import signal
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+from ftcore.cli.terminal import printable
+
+
+class Node(Protocol):
+    @property
+    def figures(self) -> Mapping[str, Any]:
+        """JSON values, to print at the end."""
+
+    async def run(self) -> None:
+        """Work until cancelled."""
+
+
+def run_node(make: Callable[[], Node], duration_s: float | None, as_json: bool) -> None:
+    """`make` may take its time, but must move nothing: a signal then ends the program at once."""
+    import asyncio
+
+    from ftcore.cli.views import log_to_console
+
+    async def run(node: Node) -> None:
+        task = asyncio.create_task(node.run())
+
+        def stop(number: int = 0) -> None:
+            if not task.cancelling():  # A second signal must not cut the parking short.
+                task.cancel()
+
+        on_stop_signals(stop)
+        await asyncio.wait([task], timeout=duration_s)
+        stop()
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+    log_to_console()
+    with contextlib.redirect_stdout(sys.stderr):  # A plugin's print must not spoil the JSON.
+        node = make()
+        asyncio.run(run(node))
+    if as_json:
+        print(json.dumps(node.figures, indent=2))
+    else:
+        for name, value in node.figures.items():
+            print(printable(f"{name.replace('_', ' ')}: {json.dumps(value)}"))
+
+
+def on_stop_signals(handler: Callable[[int], None]) -> None:
+    import asyncio
+
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            asyncio.get_running_loop().add_signal_handler(number, handler, number)

@@ -1,0 +1,101 @@
+"""An instrument in another process, as one source of the loop's arbiter."""
+
+from typing import Any
+
+from ftcore.errors import InputError
+from ftcore.events import NodeJoined, NodeLeft, NodeLost
+from ftcore.nodes.messages import Reply, Request
+from ftcore.requests import Dispersion, Waveform
+from ftcore.runtime.arbiter import Source
+from ftcore.runtime.exposure import Exposure
+from ftcore.runtime.local_session import LocalSession
+
+MAX_NAME_LETTERS = 48
+_MAX_GUESTS = 32
+_MAX_EXPOSURES = 16
+_MAX_REASON_LETTERS = 240
+_LOST_GUESTS_SHOWN = 8
+
+
+class Guest:
+    """Made by `Gateway.admit`. Once it has gone, its freezes end at once, and its setpoint goes
+    as soon as nobody is exposing."""
+
+    def __init__(self, name: str, session: LocalSession) -> None:
+        guests = session.guests
+        if not 0 < len(name) <= MAX_NAME_LETTERS or not name.isprintable():
+            raise InputError(f"a name must be 1 to {MAX_NAME_LETTERS} printable characters")
+        if name == "host" or guests.get(name, session.arbiter.has(name)):
+            raise InputError(f"the loop has a source called {name!r} already")
+        if sum(guests.values()) >= _MAX_GUESTS:
+            raise InputError(f"the loop has its limit of {_MAX_GUESTS} clients already")
+        self.name = name
+        self._session = session
+        self._source = Source(name)
+        self._exposures: list[Exposure] = []
+        self._present = guests[name] = True
+        session.arbiter.take_back(name)
+        session.change(self._source)
+        session.publish(NodeJoined(session.frame, f"{name} has joined", name))
+
+    def apply(self, request: Request) -> Reply:
+        """Check a request and pass it to the loop."""
+        session, refusal = self._session, None
+        try:
+            session.change(self._source, **self._checked_paths(request))
+        except InputError as error:
+            refusal = str(error)
+        exposures = min(max(request.exposures, 0), _MAX_EXPOSURES)
+        receipt = session.change(
+            self._source, mobility=request.mobility, exposures=exposures, holds=request.holds > 0
+        )
+        self._end_exposures(exposures)
+        while len(self._exposures) < exposures:
+            self._exposures.append(Exposure(session.calibration))
+            session.exposures[self._exposures[-1]] = receipt
+        if request.closed is not None:
+            receipt = session.set_closed(request.closed)
+        session.timeline.demand(self, request.wanted_frame, session.frame)
+        return Reply(request.ticket, receipt.serial, refusal)
+
+    def leave(self, error: str | None = None) -> None:
+        """Go. With an error, the status goes on showing it. Does nothing the second time."""
+        session, name = self._session, self.name
+        if not self._present:
+            return
+        self._present = False
+        self._end_exposures(0)
+        session.timeline.demand(self, 0, 0)
+        del session.guests[name]
+        session.guests[name] = False  # Now the newest of those that have gone.
+        if error is None:
+            session.arbiter.forget(name)
+            session.publish(NodeLeft(session.frame, f"{name} has left", name))
+        else:
+            error = error[:_MAX_REASON_LETTERS]
+            session.arbiter.set_aside(name, error)
+            session.publish(NodeLost(session.frame, f"{name} is set aside: {error}", name))
+        self._forget_old_guests()
+        session.post()
+
+    def _checked_paths(self, request: Request) -> dict[str, Any]:
+        arbiter = self._session.arbiter
+        waveforms = (arbiter.check_setpoint(Waveform(*one)) for one in request.waveforms)
+        return (
+            arbiter.check_setpoint(request.setpoint)
+            | arbiter.check_dispersion(Dispersion(request.curvature, request.offset))
+            | {"waveforms": tuple(changes["waveforms"][0] for changes in waveforms)}
+        )
+
+    def _end_exposures(self, remaining: int) -> None:
+        while len(self._exposures) > remaining:
+            self._session.collect()
+            self._session.end_exposure(self.name, self._exposures.pop())
+
+    def _forget_old_guests(self) -> None:
+        guests, arbiter = self._session.guests, self._session.arbiter
+        for name in [name for name, present in guests.items() if not present][::-1]:
+            if not arbiter.has(name):
+                del guests[name]
+        for name in [name for name, present in guests.items() if not present][:-_LOST_GUESTS_SHOWN]:
+            arbiter.forget(name)

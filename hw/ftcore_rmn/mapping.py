@@ -1,0 +1,158 @@
+"""Map the ring into memory. A card and a file differ only in that a file can be made and lost."""
+
+import contextlib
+import ctypes
+import fcntl
+import logging
+import mmap
+import os
+import stat
+import struct
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ftcore import InputError
+from ftcore_rmn.layout import MAGIC, MIN_BYTES, VERSION, Place
+from ftcore_rmn.settings import RingSettings
+
+log = logging.getLogger("ftcore")
+
+_MIB = 2**20
+_HEADER = struct.Struct("<III")  # magic, version, bytes
+_MAP_FIXED = 0x10
+_MENDING_S = 0.3  # Nodes that are running put a damaged header right within this time.
+
+
+class Ring:
+    """`words` stays at one address for good, even if the file is deleted and made anew."""
+
+    def __init__(self, settings: RingSettings, overwrite: bool = False) -> None:
+        self.settings = settings
+        self.path = settings.location
+        self.size = settings.size_mib * _MIB
+        with self._opened(overwrite) as (descriptor, self.size):
+            memory = mmap.mmap(descriptor, self.size, offset=settings.offset_bytes)
+            self._identity = _identity(os.fstat(descriptor))
+            self.is_file = stat.S_ISREG(os.fstat(descriptor).st_mode)
+        self.words = np.frombuffer(memory, np.uint32)  # The mapping goes when this does.
+        self._header = np.array([MAGIC, VERSION, self.size], np.uint32)
+        self._complaint = ""
+        self.refresh()
+
+    def view(self, place: Place) -> NDArray[np.uint32]:
+        end = place.start + place.size if place.size else self.size
+        return self.words[place.start // 4 : end // 4]
+
+    def refresh(self) -> None:
+        """Follow the path to a new file if it has one, and mend the header."""
+        if self.is_file and not self._is_current():
+            try:
+                self._remap()
+            except InputError as error:
+                if str(error) != self._complaint:
+                    log.warning("staying on the old ring: %s", error)
+                self._complaint = str(error)
+        if (self.words[:3] != self._header).any():
+            self.words[:3] = self._header
+
+    def _is_current(self) -> bool:
+        try:
+            return _identity(self.path.stat()) == self._identity
+        except OSError:
+            return False
+
+    def _remap(self) -> None:
+        """Put the new file under the old addresses, which compiled code may be using right now."""
+        with self._opened(overwrite=False, patience_s=0) as (descriptor, size):
+            if size < self.size:
+                raise InputError(f"the new ring {self.path} is too small: it has shrunk")
+            call = ctypes.CDLL(None, use_errno=True).mmap
+            integer, pointer = ctypes.c_int, ctypes.c_void_p
+            call.argtypes = [pointer, ctypes.c_size_t, integer, integer, integer, ctypes.c_int64]
+            call.restype = pointer
+            address, offset = self.words.ctypes.data, self.settings.offset_bytes
+            access, flags = mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_SHARED | _MAP_FIXED
+            if call(address, self.size, access, flags, descriptor, offset) != address:
+                raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+            self._identity = _identity(os.fstat(descriptor))
+            self._header[2] = size
+        log.warning("the ring %s has been made anew", self.path)
+
+    @contextlib.contextmanager
+    def _opened(self, overwrite: bool, patience_s: float = _MENDING_S) -> Iterator[tuple[int, int]]:
+        """Yield a descriptor of a ring with a good header, and the ring's size."""
+        # A card whose driver is not loaded must not turn into a file.
+        may_create = self.path.absolute().parent.as_posix() != "/dev"
+        try:
+            descriptor = os.open(self.path, os.O_RDWR | os.O_CREAT * may_create, 0o600)
+            try:
+                self._make_room(descriptor)
+                yield descriptor, self._read_header(descriptor, overwrite, patience_s)
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            raise InputError(f"cannot use the ring {self.path}: {error.strerror}") from None
+
+    def _make_room(self, descriptor: int) -> None:
+        facts = os.fstat(descriptor)
+        if self.settings.path is None and facts.st_uid != os.getuid():
+            raise InputError(f"the ring {self.path} belongs to another user; set rmn.path")
+        if not stat.S_ISREG(facts.st_mode):
+            return
+        fcntl.flock(descriptor, fcntl.LOCK_EX)  # Nodes that start together make it only once.
+        try:
+            if os.fstat(descriptor).st_size == 0:
+                self._refuse_if_small(self.size)
+                # Real pages: with holes, a full disk would be a SIGBUS in the middle of the night.
+                while (missing := self._end - os.fstat(descriptor).st_size) > 0:
+                    os.write(descriptor, bytes(min(missing, _MIB)))
+        except OSError:
+            os.ftruncate(descriptor, 0)
+            raise
+        finally:
+            fcntl.flock(descriptor, fcntl.LOCK_UN)
+
+    @property
+    def _end(self) -> int:
+        return self.settings.offset_bytes + self.size
+
+    def _read_header(self, descriptor: int, overwrite: bool, patience_s: float) -> int:
+        facts, offset = os.fstat(descriptor), self.settings.offset_bytes
+        is_file = stat.S_ISREG(facts.st_mode)
+        room = facts.st_size - offset if is_file else 2**32
+        self._refuse_if_small(room)
+        with mmap.mmap(descriptor, mmap.PAGESIZE, offset=offset) as page:
+            if overwrite or not any(page[:]):
+                self._refuse_if_small(size := min(room, self.size))
+                page[: _HEADER.size] = _HEADER.pack(MAGIC, VERSION, size)
+            if _HEADER.unpack_from(page)[:2] != (MAGIC, VERSION):
+                time.sleep(patience_s)
+            magic, version, size = _HEADER.unpack_from(page)
+        remedy = "Delete the file" if is_file else "Run `ftcore rmn format`"
+        if magic != MAGIC:
+            raise InputError(
+                f"{self.path} holds something that is not an ftcore ring. "
+                f"{remedy} if that is of no value, or set rmn.path."
+            )
+        if version != VERSION:
+            raise InputError(
+                f"the ring {self.path} has layout version {version}, and this release has "
+                f"version {VERSION}. {remedy} once its nodes have stopped."
+            )
+        self._refuse_if_small(size if size <= room else room, max(size, MIN_BYTES))
+        return int(size)
+
+    def _refuse_if_small(self, size: int, needed: int = MIN_BYTES) -> None:
+        if size < needed:
+            raise InputError(
+                f"the ring {self.path} is too small: it has {max(size, 0) / _MIB:.3g} MiB, "
+                f"and needs {needed / _MIB:.4g}. See rmn.size_mib."
+            )
+
+
+def _identity(facts: os.stat_result) -> tuple[int, int]:
+    """The mapping keeps the old file alive, so a new one cannot have the same number."""
+    return facts.st_dev, facts.st_ino
