@@ -22,6 +22,7 @@ from ftcore.files import read_text
 from ftcore.recording.settings import RecordSettings
 from ftcore.scheduling import RealtimeSettings
 from ftcore.section import Section
+from ftcore.server_settings import ServerSettings
 
 Model = TypeVar("Model", bound=BaseModel)
 Name = Annotated[str, StringConstraints(strip_whitespace=True, to_lower=True, min_length=1)]
@@ -67,6 +68,7 @@ class Settings(BaseSettings):
     control: ControlSettings = ControlSettings()
     realtime: RealtimeSettings = RealtimeSettings()
     hooks: HookSettings = HookSettings()
+    server: ServerSettings = ServerSettings()
     record: RecordSettings = RecordSettings()
 
     @classmethod
@@ -125,7 +127,7 @@ def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
         for name, value in layer.items():
             name = str(name).lower()
             if isinstance(value, BaseModel):
-                value = value.model_dump(exclude_unset=True)
+                value = {field: getattr(value, field) for field in value.model_fields_set}
             if isinstance(value, Mapping):
                 below = merged.get(name)
                 value = merge(below if isinstance(below, Mapping) else {}, value)
@@ -194,6 +196,8 @@ def _describe(model: type[BaseModel], section: str, problem: Any) -> str:
     reason = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "missing":
         return f"{name} must be set"
-    if isinstance(problem["input"], Mapping) and problem["type"] == "value_error":
+    if name.endswith("token") or (
+        isinstance(problem["input"], Mapping) and problem["type"] == "value_error"
+    ):
         return f"{name}: {reason}" if name else str(reason)
     return f"{name} = {problem['input']!r:.60}: {reason[0].lower()}{reason[1:]}"

@@ -40,6 +40,7 @@ def serve(
     actuators: Actuators = None,
     calibration: CalibrationFile = None,
     plugin: Plugins = None,
+    port: Annotated[int | None, typer.Option(metavar="N", help="Of the dashboard and API.")] = None,
     record: Record = None,
     idle: Annotated[bool, typer.Option("--idle", help="Leave the loop open.")] = False,
     duration: Duration = None,
@@ -47,7 +48,7 @@ def serve(
     assignments: Assignments = None,
     as_json: Json = False,
 ) -> None:
-    """Track fringes until Ctrl-C."""
+    """Track fringes until Ctrl-C, with a dashboard and an API."""
     from ftcore.cli.running import run
     from ftcore.cli.views import serve_view
 
@@ -58,9 +59,10 @@ def serve(
         actuators=actuators,
         calibration=calibration,
         plugins=plugin,
+        server={"port": port},
         record={"directory": record},
     )
-    run(with_priority(settings), duration, not idle, serve_view, as_json)
+    run(with_priority(settings), duration, not idle, serve_view, as_json, serves=True)
 
 
 @app.command()

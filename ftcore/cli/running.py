@@ -7,6 +7,7 @@ import json
 import os
 import sys
 import time
+from collections.abc import AsyncIterator
 from typing import Any
 
 import anyio
@@ -25,11 +26,16 @@ _UNREAD_FRAMES = 100_000
 
 
 def run(
-    settings: Settings, duration_s: float | None, start: bool, view: View, as_json: bool
+    settings: Settings,
+    duration_s: float | None,
+    start: bool,
+    view: View,
+    as_json: bool,
+    serves: bool = False,
 ) -> None:
     console = log_to_console()
     with contextlib.redirect_stdout(sys.stderr):  # A plugin's print must not spoil the JSON.
-        figures = asyncio.run(_Run(settings, duration_s, console).main(start, view))
+        figures = asyncio.run(_Run(settings, duration_s, console).main(start, view, serves))
     if as_json:
         print(json.dumps(figures, indent=2))
     else:
@@ -44,13 +50,17 @@ class _Run:
         self._running: anyio.CancelScope | None = None
         self._signalled = False
 
-    async def main(self, start: bool, view: View) -> dict[str, Any]:
+    async def main(self, start: bool, view: View, serves: bool) -> dict[str, Any]:
         on_stop_signals(self._on_signal)
-        async with self._tracker as tracker:
+        async with contextlib.AsyncExitStack() as stack:
+            address = await stack.enter_async_context(_server(self._tracker)) if serves else None
+            tracker = await stack.enter_async_context(self._tracker)
             blocks = tracker.telemetry(_UNREAD_FRAMES)
             gc.freeze()  # Spares every later collection the compiler's million objects.
             summary = Summary(tracker.calibration)
             log.info("%s", _introduction(tracker))
+            if address is not None:
+                log.info("dashboard and API at %s", address)
             names = baseline_names(tracker.calibration)
             with view(self._console, names) as show, anyio.CancelScope() as self._running:
                 if start and not self._signalled:
@@ -92,6 +102,18 @@ class _Run:
             # The compiler cannot be interrupted, and there is nothing to park yet.
             log.info("stopped before anything moved")
             os._exit(128 + number)
+
+
+@contextlib.asynccontextmanager
+async def _server(tracker: FringeTracker) -> AsyncIterator[str]:
+    """It starts first and ends last, so that it never stands between a signal and the parking."""
+    from ftcore.server import create_app
+    from ftcore.server.hosting import address_of, listen, serving
+
+    settings = tracker.settings.server
+    with listen(settings) as listener:
+        async with serving(create_app(tracker), listener, settings.max_clients):
+            yield address_of(listener)
 
 
 def _add_unread(blocks: Stream[Telemetry], summary: Summary) -> None:

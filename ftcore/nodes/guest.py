@@ -21,7 +21,7 @@ class Guest:
     """Made by `Gateway.admit`. Once it has gone, its freezes end at once, and its setpoint goes
     as soon as nobody is exposing."""
 
-    def __init__(self, name: str, session: LocalSession) -> None:
+    def __init__(self, name: str, session: LocalSession, announced: bool = True) -> None:
         guests = session.guests
         if not 0 < len(name) <= MAX_NAME_LETTERS or not name.isprintable():
             raise InputError(f"a name must be 1 to {MAX_NAME_LETTERS} printable characters")
@@ -36,7 +36,9 @@ class Guest:
         self._present = guests[name] = True
         session.arbiter.take_back(name)
         session.change(self._source)
-        session.publish(NodeJoined(session.frame, f"{name} has joined", name))
+        self._announced = announced
+        if announced:
+            session.publish(NodeJoined(session.frame, f"{name} has joined", name))
 
     def apply(self, request: Request) -> Reply:
         """Check a request and pass it to the loop."""
@@ -68,9 +70,10 @@ class Guest:
         session.timeline.demand(self, 0, 0)
         del session.guests[name]
         session.guests[name] = False  # Now the newest of those that have gone.
-        if error is None:
+        if error is None or session.timeline.ended:
             session.arbiter.forget(name)
-            session.publish(NodeLeft(session.frame, f"{name} has left", name))
+            if self._announced and not session.timeline.ended:
+                session.publish(NodeLeft(session.frame, f"{name} has left", name))
         else:
             error = error[:_MAX_REASON_LETTERS]
             session.arbiter.set_aside(name, error)

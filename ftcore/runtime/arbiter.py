@@ -108,6 +108,9 @@ class Arbiter:
     def wishes(self, source: Source) -> Wishes:
         return self._wishes.get(source, self._nothing)
 
+    def asks_nothing(self, source: Source) -> bool:
+        return self.wishes(source) == self._nothing
+
     def has(self, name: str) -> bool:
         return name in self.statuses
 

@@ -1,5 +1,7 @@
 """The async side of a running loop: orders go down, and telemetry and events come up."""
 
+import time
+from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 # With no plugin to poll, a lockstep run takes longer strides: about 2 ms of work each.
 _STRIDE_BASELINE_FRAMES = 768
+_RECENT_EVENTS = 200
 
 
 class LocalSession(Session):
@@ -35,6 +38,9 @@ class LocalSession(Session):
         self.settings = settings
         self.outside_fitter: Callable[[NDArray[Any]], Awaitable[Fit]] | None = None
         self.guests: dict[str, bool] = {}  # Sources in other processes, and whether each is there.
+        self.started_s = time.time()
+        self.recent_events: deque[tuple[int, float, Event]] = deque(maxlen=_RECENT_EVENTS)
+        """Each with its number, from 1, and its Unix time."""
         self._recorder = recorder
         self._stride_frames = self.poll_frames
         if engine.backend.lockstep and not has_plugins:
@@ -99,6 +105,8 @@ class LocalSession(Session):
 
     def publish(self, event: Event, cause: BaseException | None = None) -> None:
         super().publish(event, cause)
+        number = self.recent_events[-1][0] + 1 if self.recent_events else 1
+        self.recent_events.append((number, time.time(), event))
         if self._recorder is not None:
             self._recorder.add_event(event)
 

@@ -1,0 +1,74 @@
+"""The routes that move nothing."""
+
+import json
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Response
+
+from ftcore.errors import InputError
+from ftcore.server.columns import DEFAULT_COLUMNS, chosen_columns, latest, plain_block
+from ftcore.server.schemas import EventReport, InstrumentReport, StatusReport
+from ftcore.server.service import Served
+
+router = APIRouter()
+
+_MAX_VALUES = 50_000  # More would keep the event loop for longer than a hook's period.
+
+
+@router.get("/status", response_model=StatusReport)
+async def status(service: Served) -> Any:
+    """The newest frame, with averages over the last half second."""
+    return service.status()
+
+
+@router.get("/instrument")
+async def instrument(service: Served) -> InstrumentReport:
+    """What does not change while the tracker runs."""
+    session = service.session
+    calibration = session.calibration
+    return InstrumentReport(
+        backend=session.settings.backend,
+        law=session.settings.control.law,
+        telescopes=calibration.telescopes,
+        baselines=[(j + 1, k + 1) for j, k in calibration.baselines],
+        wavelengths_um=calibration.wavelengths.tolist(),
+        fringe_um=calibration.central_wavelength,
+        frame_period_s=calibration.frame_period,
+        stroke_um=calibration.stroke,
+        simulated=hasattr(session.engine.backend, "rehearse"),
+        columns=list(latest(session, 0)),
+    )
+
+
+@router.get("/events", response_model=list[EventReport])
+async def events(service: Served, after: Annotated[int, Query(ge=0)] = 0) -> Any:
+    """The last 200 events, or those of them whose number is over `after`."""
+    return service.events(after)
+
+
+@router.get("/telemetry", response_model=dict[str, list[Any]])
+async def telemetry(
+    service: Served,
+    columns: str = DEFAULT_COLUMNS,
+    frames: Annotated[int, Query(ge=1, le=4096)] = 100,
+) -> Response:
+    """The newest rows of some columns, named with commas between them."""
+    names, block = chosen_columns(service.session, columns), latest(service.session, frames)
+    if sum(block[name].size for name in names) > _MAX_VALUES:
+        raise InputError(f"that is over the limit of {_MAX_VALUES} values; use the WebSocket")
+    return Response(json.dumps(plain_block(block, names)), media_type="application/json")
+
+
+@router.get("/display", include_in_schema=False)
+async def display(service: Served, frame: int = 0, event: int = 0, baseline: int = -1) -> Response:
+    """For the dashboard alone, which is released with it."""
+    session = service.session
+    content = {
+        "run": session.started_s,
+        "status": service.status(),
+        "closed": session.closed,
+        "events": service.events(event),
+        "series": service.display.series(session, frame),
+        "spectrum": service.display.spectrum(session, baseline),
+    }
+    return Response(json.dumps(content), media_type="application/json")

@@ -1,0 +1,28 @@
+// Calls to the tracker. Addresses are relative, so that a host can mount the app anywhere.
+
+const PATIENCE_MS = 2500;
+
+export class Refusal extends Error {
+  constructor(status, message) {
+    super(message);
+    this.status = status;
+  }
+}
+
+export function rememberToken(token) {
+  sessionStorage.setItem("ftcore-token", token.trim().replace(/[^!-~]/g, "?"));
+}
+
+// With a body, this is a POST.
+export async function call(path, body) {
+  const token = sessionStorage.getItem("ftcore-token");
+  const response = await fetch(`api/${path}`, {
+    method: body ? "POST" : "GET",
+    body: body && JSON.stringify(body),
+    headers: { "Content-Type": "application/json", ...(token && { Authorization: `Bearer ${token}` }) },
+    signal: AbortSignal.timeout(PATIENCE_MS),
+  });
+  const content = await response.json();
+  if (!response.ok) throw new Refusal(response.status, content.error);
+  return content;
+}
