@@ -17,7 +17,8 @@ def pytest_sessionstart(session):
     if not hasattr(session.config, "workerinput"):
         warm_ups = [
             "from tests.support import simulate; simulate(0.01)",
-            "from tests.plant import Plant; Plant().run(1)",
+            "from tests.plant import Plant; Plant().run(1)\n"
+            "from tests.rmn.nodes import compile_ring; compile_ring()",
         ]
         root = session.config.rootpath
         for process in [subprocess.Popen([sys.executable, "-c", w], cwd=root) for w in warm_ups]:
@@ -25,10 +26,12 @@ def pytest_sessionstart(session):
 
 
 @pytest.fixture(autouse=True)
-def _no_settings_from_outside(monkeypatch):
+def _no_settings_from_outside(monkeypatch, tmp_path):
     for name in list(os.environ):
         if name.startswith("FTCORE_") and name != "FTCORE_TEST_DATA":
             monkeypatch.delenv(name)
+    monkeypatch.setenv("FTCORE_SERVER__PORT", "0")
+    monkeypatch.setenv("FTCORE_RMN__PATH", str(tmp_path / "ring"))
 
 
 @pytest.fixture(autouse=True)

@@ -12,6 +12,8 @@ PUBLIC_PACKAGES = (
     "ftcore.events",
     "ftcore.air",
     "ftcore.files",
+    "ftcore.nodes",
+    "ftcore.cli",
 )
 
 

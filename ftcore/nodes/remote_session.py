@@ -44,6 +44,7 @@ class RemoteSession(Session):
         self._rows: int | None = None
         self._event_count: int | None = None
         self._wanted_frame = 0
+        self._stride: list[tuple[Telemetry, list[Event]]] = []
         self._switch: bool | None = None
         self._accepted = self._in_flight = self.arbiter.snapshot()
         self._unsent: list[Receipt] = []
@@ -152,7 +153,12 @@ class RemoteSession(Session):
         period_s = self.calibration.frame_period
         if rows[-1]["frame"] > self._status.frame:
             self._status = dataclasses.replace(self._status, **row_facts(rows[-1], period_s))
-        self._hand_out(Telemetry(rows, period_s, self._extras, lost), events)
+        self._stride.append((Telemetry(rows, period_s, self._extras, lost), events))
+        # A task woken in the middle of a lockstep stride would find time still moving.
+        if rows[-1]["frame"] >= self._wanted_frame:
+            for block, events in self._stride:
+                self._hand_out(block, events)
+            self._stride = []
 
     def _new_events(self, head: dict[str, Any]) -> list[Event]:
         events = [event_from_plain(one) for one in head.get("events", [])]

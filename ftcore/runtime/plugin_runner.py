@@ -91,7 +91,7 @@ class PluginRunner:
                 cancelled = task is not None and task.cancelling() > 0
                 if cancelled and isinstance(error, asyncio.CancelledError):
                     raise
-                if error is not self._session.timeline.ended:
+                if not _is_only(error, self._session.timeline.ended):
                     self._fail(hook(), f"raised {error!r}", error)
 
         self._tasks.append(asyncio.create_task(guarded(), name=f"ftcore plugin {self._name}"))
@@ -208,6 +208,13 @@ class PluginRunner:
         for task in self._tasks:
             task.cancel()
             self._session.timeline.excuse(task)
+
+
+def _is_only(error: BaseException, ending: BaseException | None) -> bool:
+    """Whether a plugin merely passed on the tracker's end, perhaps through a task group."""
+    if isinstance(error, BaseExceptionGroup):
+        return all(_is_only(inner, ending) for inner in error.exceptions)
+    return error is ending
 
 
 def _stopwatch(function: Callable[..., Any], arguments: list[Any]) -> tuple[Any, float]:

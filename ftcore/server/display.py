@@ -17,7 +17,7 @@ _MAX_ROW_BYTES = 8 * 2**20  # copied for one request
 _SEGMENT_FRAMES = 1024
 _SPECTRUM_FRAMES = 4 * _SEGMENT_FRAMES
 _SPECTRUM_PERIOD_S = 1.0
-_MIN_KNOWN_SHARE = 0.9
+_MIN_KNOWN_SHARE = 0.7
 
 
 class Display:

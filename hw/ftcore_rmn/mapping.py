@@ -100,8 +100,10 @@ class Ring:
         facts = os.fstat(descriptor)
         if self.settings.path is None and facts.st_uid != os.getuid():
             raise InputError(f"the ring {self.path} belongs to another user; set rmn.path")
-        if not stat.S_ISREG(facts.st_mode):
+        if stat.S_ISCHR(facts.st_mode):
             return
+        if not stat.S_ISREG(facts.st_mode):
+            raise InputError(f"the ring {self.path} is neither a file nor a card's device")
         fcntl.flock(descriptor, fcntl.LOCK_EX)  # Nodes that start together make it only once.
         try:
             if os.fstat(descriptor).st_size == 0:

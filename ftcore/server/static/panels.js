@@ -87,9 +87,9 @@ function showSources(sources) {
 }
 
 function contribution(paths, further) {
-  const signed = (um) => (um <= -0.005 ? "−" : "+") + Math.abs(um).toFixed(2);
-  const parts = [paths.some(Boolean) && paths.map(signed).join(" "), further].filter(Boolean);
-  return element("td", parts.length ? "" : "none", parts.join(", ") || "–");
+  const signed = (um) => (um ? (um <= -0.005 ? "−" : "") + Math.abs(um).toFixed(2) : "0");
+  const parts = [paths.some(Boolean) && paths.map(signed).join(", "), further].filter(Boolean);
+  return element("td", parts.length ? "" : "none", parts.join("; ") || "–");
 }
 
 function mark(tag, linked) {
