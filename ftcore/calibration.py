@@ -1,5 +1,6 @@
 """What the tracker must know of the combiner, the detector and the actuators."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from itertools import combinations
@@ -9,14 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ftcore.checks import finite_array, number_between
+from ftcore.checks import finite_array, flag, number_between
 from ftcore.errors import InputError
+from ftcore.inversion import invert, refuse_singular
 
 MAX_TELESCOPES = 16
 MAX_CHANNELS = 128
 MAX_OUTPUTS = 2048
 MAX_TAPS = 32
-_RANK_RTOL = 1e-6
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -36,6 +37,7 @@ class Calibration:
         dark_adu: What a backend's pixels read with no light: one value or (channels, outputs).
         adu_per_electron: The gain of a backend's pixels.
         saturation_adu: A backend's frame with a pixel at this level is invalid. None for no limit.
+        bad_pixels: (channels, outputs), true for a pixel to ignore, whatever it reads.
     """
 
     wavelengths: NDArray[np.float64]
@@ -50,6 +52,7 @@ class Calibration:
     dark_adu: NDArray[np.float64]
     adu_per_electron: float
     saturation_adu: float | None
+    bad_pixels: NDArray[np.bool_]
 
     def __init__(
         self,
@@ -66,8 +69,9 @@ class Calibration:
         dark_adu: ArrayLike = 0.0,
         adu_per_electron: float = 1.0,
         saturation_adu: float | None = None,
+        bad_pixels: ArrayLike | None = None,
     ) -> None:
-        wavelengths = _checked_wavelengths(wavelengths)
+        wavelengths = checked_wavelengths(wavelengths)
         v2pm = _checked_v2pm(v2pm, len(wavelengths))
         frame = {"channels": len(wavelengths), "outputs": v2pm.shape[1]}
         if bandwidths is not None:
@@ -91,15 +95,33 @@ class Calibration:
             dark_adu=finite_array("dark_adu", dark_adu, {**frame}),
             adu_per_electron=number_between("adu_per_electron", adu_per_electron, 1e-9, 1e9),
             saturation_adu=saturation_adu,
+            bad_pixels=_checked_bad_pixels(bad_pixels, frame),
         )
-        self._refuse_singular_combiner()
+        for outputs in self._polarisation_groups():
+            refuse_singular(v2pm[:, outputs], self.bad_pixels[:, outputs], wavelengths)
 
     @classmethod
     def from_gravity(cls, path: str | PathLike[str], **overrides: Any) -> "Calibration":
         """Read a GRAVITY P2VM product. Keywords replace or supply constructor arguments."""
         from ftcore.gravity_p2vm import read_gravity_p2vm
 
-        arguments = read_gravity_p2vm(path) | overrides
+        return cls._from_file(path, read_gravity_p2vm(path) | overrides)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Calibration":
+        """Read what `save` or `ftcore calibrate` wrote, or a GRAVITY P2VM product."""
+        from ftcore.calibration_file import read_calibration
+
+        return cls._from_file(path, read_calibration(path))
+
+    def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write one FITS file, whole or not at all. A name that ends in .gz is gzipped."""
+        from ftcore.calibration_file import write_calibration
+
+        write_calibration(self, path, flag("overwrite", overwrite))
+
+    @classmethod
+    def _from_file(cls, path: str | PathLike[str], arguments: dict[str, Any]) -> "Calibration":
         if "actuator_response" not in arguments:
             raise InputError(
                 f"{path} has no piezo taps (ESO FT KAL P1_RESP1 ...). "
@@ -130,8 +152,8 @@ class Calibration:
         groups = self._polarisation_groups()
         inverse = np.zeros_like(self.v2pm.transpose(0, 2, 1))
         for outputs in groups:
-            inverse[:, :, outputs] = np.linalg.pinv(self.v2pm[:, outputs], _RANK_RTOL) / len(groups)
-        return inverse
+            inverse[:, :, outputs] = invert(self.v2pm[:, outputs], self.bad_pixels[:, outputs])[0]
+        return inverse / len(groups)
 
     def __repr__(self) -> str:
         channels, outputs, _ = self.v2pm.shape
@@ -143,22 +165,8 @@ class Calibration:
     def _polarisation_groups(self) -> list[NDArray[np.bool_]]:
         return [self.polarisation == label for label in np.unique(self.polarisation)]
 
-    def _refuse_singular_combiner(self) -> None:
-        """Every Γ must be separable, and either every flux or, as in one ABCD, just their sum."""
-        unknowns, telescopes = self.v2pm.shape[2], self.telescopes
-        for outputs in self._polarisation_groups():
-            for wavelength, matrix in zip(self.wavelengths, self.v2pm[:, outputs], strict=True):
-                fluxes = matrix[:, :telescopes]
-                summed = np.linalg.matrix_rank(fluxes, rtol=_RANK_RTOL) == 1 and fluxes.any(0).all()
-                rank = np.linalg.matrix_rank(matrix, rtol=_RANK_RTOL)
-                if rank < unknowns - summed * (telescopes - 1):
-                    raise InputError(
-                        f"the combiner is singular: v2pm at {wavelength:.3f} µm has rank {rank}, "
-                        f"and {telescopes} telescopes need {unknowns}"
-                    )
 
-
-def _checked_wavelengths(value: ArrayLike) -> NDArray[np.float64]:
+def checked_wavelengths(value: ArrayLike) -> NDArray[np.float64]:
     wavelengths = finite_array("wavelengths", value, {"channels": None})
     if len(wavelengths) > MAX_CHANNELS:
         raise InputError(f"{len(wavelengths)} channels is over the limit of {MAX_CHANNELS}")
@@ -179,6 +187,19 @@ def _checked_v2pm(value: ArrayLike, channels: int) -> NDArray[np.float64]:
     if outputs > MAX_OUTPUTS:
         raise InputError(f"{outputs} outputs is over the limit of {MAX_OUTPUTS}")
     return v2pm
+
+
+def _checked_bad_pixels(value: ArrayLike | None, frame: dict[str, int]) -> NDArray[np.bool_]:
+    if value is None:
+        value = np.zeros(tuple(frame.values()))
+    with contextlib.suppress(TypeError, ValueError):  # `finite_array` says what is wrong.
+        value = np.add(value, 0)
+    numbers = finite_array("bad_pixels", value, {**frame})
+    if not np.isin(numbers, (0, 1)).all():
+        raise InputError("bad_pixels must be true or false for each pixel")
+    mask = numbers.astype(bool)
+    mask.flags.writeable = False
+    return mask
 
 
 def _checked_response(value: ArrayLike, telescopes: int) -> NDArray[np.float64]:

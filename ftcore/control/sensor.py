@@ -48,6 +48,7 @@ class Sensor(Struct):
     p2vm: PixelMap  # to Re Γ and Im Γ of each baseline in turn, then each telescope's F
     noise_map: PixelMap  # pixel variances to ½ Var Re Γ + ½ Var Im Γ, then Var F
     pixel_variance: Floats2  # (channels, outputs)
+    bad_pixels: Ints2  # (channels, outputs) 1 where the pixel is to be ignored
 
     curvature_shape: Floats1  # (channels,) (1 − λ0/λ)²
     wavenumber_offset: Floats1  # (channels,) 1/λ − 1/λ0
@@ -79,6 +80,7 @@ class Sensor(Struct):
             p2vm=PixelMap(np.concatenate([interleaved, flux], axis=1)),
             noise_map=PixelMap(np.concatenate([(real**2 + imaginary**2) / 2, flux**2], axis=1)),
             pixel_variance=np.zeros((channels, outputs)),
+            bad_pixels=calibration.bad_pixels,
             curvature_shape=(1 - ratio) ** 2,
             wavenumber_offset=(ratio - 1) / calibration.central_wavelength,
             corrected_curvature=np.zeros(telescopes),
@@ -103,13 +105,15 @@ def phasor(pairs: Floats2, index: int) -> complex:
 
 
 @kernel
-def is_plausible(pixels: Floats2) -> bool:
-    """False if any pixel is NaN, infinite or absurd."""
-    bad = 0
+def screen(sensor: Sensor, pixels: Floats2) -> bool:
+    """Zero the bad pixels. Return False if any other is NaN, infinite or absurd."""
+    absurd = 0
     for channel in range(pixels.shape[0]):
         for output in range(pixels.shape[1]):
-            bad += not abs(pixels[channel, output]) < _MAX_ELECTRONS
-    return bad == 0
+            electrons = 0.0 if sensor.bad_pixels[channel, output] else pixels[channel, output]
+            pixels[channel, output] = electrons
+            absurd += not abs(electrons) < _MAX_ELECTRONS
+    return absurd == 0
 
 
 @kernel

@@ -22,7 +22,7 @@ from ftcore.control.reporting import write_report
 from ftcore.control.response import delivered, through
 from ftcore.control.safety import guard
 from ftcore.control.search import reset_search, watch_flux
-from ftcore.control.sensor import is_plausible, sense, set_corrector
+from ftcore.control.sensor import screen, sense, set_corrector
 from ftcore.control.white_light import forget_zero
 
 SEEN, INVALID, MISSED = range(3)
@@ -34,7 +34,7 @@ def respond(core: Core, pixels: Floats2, quality: int) -> None:
 
     A frame that is invalid or was missed is a prediction-only step.
     """
-    valid = quality == SEEN and is_plausible(pixels)
+    valid = quality == SEEN and screen(core.sensor, pixels)
     _obey(core)
     _expect(core)
     if valid:

@@ -253,14 +253,18 @@ def _take_feedback(loop: Loop) -> None:
 
 @kernel
 def _to_electrons(loop: Loop) -> bool:
-    """Convert the pixels in place. Return False if any is saturated."""
-    pixels = loop.pixels
+    """Convert the pixels in place. Return False if a good one is saturated, or all read alike."""
+    pixels, bad_pixels = loop.pixels, loop.core.sensor.bad_pixels
     saturated = 0
+    lowest_adu, highest_adu = math.inf, -math.inf
     for channel in range(pixels.shape[0]):
         for output in range(pixels.shape[1]):
             adu = pixels[channel, output]
-            saturated += adu >= loop.saturation_adu
+            if not bad_pixels[channel, output]:
+                saturated += adu >= loop.saturation_adu
+                lowest_adu, highest_adu = min(lowest_adu, adu), max(highest_adu, adu)
             pixels[channel, output] = (
                 adu - loop.dark_adu[channel, output]
             ) * loop.electrons_per_adu
-    return saturated == 0
+    # Less the dark, a buffer that was never filled would pass for a fringe with no photon noise.
+    return saturated == 0 and lowest_adu < highest_adu

@@ -1,0 +1,111 @@
+"""ftcore's own calibration file: FITS, with an image for each array and a table of scalars."""
+
+import gzip
+import io
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ftcore.calibration import Calibration
+from ftcore.errors import InputError
+from ftcore.fitsfile import open_fits
+from ftcore.gravity_p2vm import read_gravity_p2vm
+from ftcore.saving import save_bytes
+
+FORMAT_VERSION = 1
+_CONTENT = "ftcore calibration"
+_MAX_BYTES = 528 * 2**20  # The largest that `Calibration` allows.
+# Arguments of `Calibration`, with their units.
+_IMAGES = {
+    "wavelengths": "um",
+    "bandwidths": "um",
+    "v2pm": "",
+    "polarisation": "",
+    "actuator_response": "um/V",
+    "dark_adu": "adu",
+    "bad_pixels": "",
+}
+_SCALARS = {
+    "frame_period": "s",
+    "read_noise": "count",
+    "excess_noise": "",
+    "stroke": "um",
+    "adu_per_electron": "adu/count",
+    "saturation_adu": "adu",
+}
+_OPTIONAL = ("bandwidths", "stroke", "saturation_adu")
+
+
+def write_calibration(
+    calibration: Calibration,
+    path: str | PathLike[str],
+    overwrite: bool,
+    history: Iterable[str] = (),
+) -> None:
+    from astropy.io import fits
+
+    hdus = fits.HDUList([fits.PrimaryHDU()])
+    for name, unit in _IMAGES.items():
+        if (array := getattr(calibration, name)) is not None:
+            image = fits.ImageHDU(array.astype("u1" if array.dtype == bool else "f8"), name=name)
+            if unit:
+                image.header["BUNIT"] = unit
+            hdus.append(image)
+    # In a table, since a header card would round them.
+    columns = [
+        fits.Column(name.upper(), "D", unit, array=[value])
+        for name, unit in _SCALARS.items()
+        if (value := getattr(calibration, name)) is not None
+    ]
+    hdus.append(fits.BinTableHDU.from_columns(columns, name="SCALARS"))
+    header = hdus[0].header
+    header["CONTENT"] = _CONTENT
+    header["FORMAT"] = FORMAT_VERSION, "version of this layout"
+    header["DATE"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"), "UTC"
+    for line in history:
+        header.add_history(line.encode("unicode_escape").decode())
+    stream = io.BytesIO()
+    hdus.writeto(stream, checksum=True)
+    zipped = str(path).lower().endswith(".gz")
+    save_bytes(path, gzip.compress(stream.getvalue()) if zipped else stream.getvalue(), overwrite)
+
+
+def read_calibration(path: str | PathLike[str]) -> dict[str, Any]:
+    """Return the arguments of `Calibration` that one of our files, or a GRAVITY product, holds."""
+    with open_fits(path, _MAX_BYTES) as hdus:
+        if hdus[0].header.get("CONTENT") == _CONTENT:
+            _check_version(path, hdus[0].header.get("FORMAT"))
+            return _arguments(path, hdus)
+        if "P2VM_FT" not in hdus:
+            raise InputError(f"{path} is neither an ftcore calibration nor a GRAVITY P2VM product")
+    return read_gravity_p2vm(path)
+
+
+def _check_version(path: str | PathLike[str], version: object) -> None:
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} is damaged: its FORMAT is {version!r:.40}, not a version")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this ftcore reads up to "
+            f"{FORMAT_VERSION}. Upgrade ftcore."
+        )
+
+
+def _arguments(path: str | PathLike[str], hdus: Any) -> dict[str, Any]:
+    if "SCALARS" not in hdus:  # It is written last.
+        raise InputError(f"{path} is cut short: it has no SCALARS table")
+    for hdu in hdus:
+        if hdu.verify_checksum() == 0:
+            raise InputError(f"{path} is damaged: the checksum of its {hdu.name} is wrong")
+    arguments = {name: np.array(hdus[name].data) for name in _IMAGES if name in hdus}
+    scalars = np.array(hdus["SCALARS"].data)
+    for name in _SCALARS:
+        if name.upper() in (scalars.dtype.names or ()):
+            arguments[name] = scalars[name.upper()][0]
+    for name in (*_IMAGES, *_SCALARS):
+        if name not in arguments and name not in _OPTIONAL:
+            raise InputError(f"{path} is damaged: it has no {name.upper()}")
+    return arguments
