@@ -1,6 +1,7 @@
 """The loop's thread, and what a hardware backend needs in order to plug into it."""
 
 from ftcore.realtime.abi import (
+    INCLUDE_DIR,
     OK,
     READ_FRAME,
     TIMED_OUT,
@@ -9,14 +10,22 @@ from ftcore.realtime.abi import (
     Port,
 )
 from ftcore.realtime.clock import now_ns, sleep_ns, yield_cpu
+from ftcore.realtime.devices.python_backend import Frame, PythonBackend
+from ftcore.realtime.devices.specs import ActuatorSpec, CameraSpec, Switch
 
 __all__ = [
+    "INCLUDE_DIR",
     "OK",
     "READ_FRAME",
     "TIMED_OUT",
     "WRITE_COMMAND",
+    "ActuatorSpec",
     "Backend",
+    "CameraSpec",
+    "Frame",
     "Port",
+    "PythonBackend",
+    "Switch",
     "now_ns",
     "sleep_ns",
     "yield_cpu",

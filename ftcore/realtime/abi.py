@@ -5,15 +5,18 @@
     int32_t write_command(void *context, int64_t frame, const double *volts,
                           const double *delay_line_um);
 
-Both run on the loop's thread without the GIL, and must not call Python or wait without bound.
+Both run on the loop's thread without the GIL, and must not wait without bound.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
 
 from ftcore.calibration import Calibration
+from ftcore.errors import BackendError
+from ftcore.realtime.devices.specs import ActuatorSpec, CameraSpec, Switch
 
 # The same functions as numba signatures, with addresses as integers.
 READ_FRAME = "int32(int64, int64, int64, int64, int64)"
@@ -23,9 +26,12 @@ WRITE_COMMAND = "int32(int64, int64, int64, int64)"
 OK = 0
 TIMED_OUT = 1
 
+INCLUDE_DIR = Path(__file__).parent
+"""Where a C compiler finds ftcore_backend.h."""
+
 
 class Port(NamedTuple):
-    """The address of a C function, and the context that it is called with."""
+    """The address of a C function, and the context that it is called with. Zero for none."""
 
     function: int
     context: int = 0
@@ -35,6 +41,12 @@ class Backend(ABC):
     """A camera and its actuators. The constructor checks settings and touches no hardware."""
 
     calibration: Calibration
+    """Leave it unset on a new bench, and give the two specs. A calibration file replaces it."""
+    camera_spec: CameraSpec | None = None
+    actuator_spec: ActuatorSpec | None = None
+    shutters: Sequence[Switch] = ()
+    """One for each telescope, or none. Only `ftcore calibrate` moves them, and the lamp."""
+    lamp: Switch | None = None
     delay_line_range_um: float = 0.0
     """How far the delay lines may be sent either side of zero. Zero if there are none."""
     lockstep: bool = False
@@ -58,3 +70,9 @@ class Backend(ABC):
     def describe_error(self, code: int) -> str:
         """Say what a fatal return value means."""
         return f"error code {code}"
+
+
+def check_ports(camera: Port, actuators: Port) -> None:
+    for part, port in (("camera", camera), ("actuators", actuators)):
+        if not port.function:
+            raise BackendError(f"the backend has no {part}: it gave the loop a null function")

@@ -10,7 +10,7 @@ from ftcore.control.model import Model
 from ftcore.control.orders import Orders
 from ftcore.control.settings import ControlSettings
 from ftcore.errors import BackendError, FtcoreError, InputError
-from ftcore.realtime.abi import OK, TIMED_OUT, Backend
+from ftcore.realtime.abi import OK, TIMED_OUT, Backend, check_ports
 from ftcore.realtime.loop import Loop, park, run_frames
 from ftcore.scheduling import RealtimeSettings, Scheduling, request_scheduling
 
@@ -31,6 +31,10 @@ class Engine:
         self.failure: FtcoreError | None = None
         self._settings = settings
         self._core = Core(backend.calibration, settings, backend.delay_line_range_um)
+        if backend.actuator_spec is not None:
+            actuators = self._core.actuators
+            safe_um = backend.actuator_spec.max_step_volts * abs(actuators.um_per_volt).min()
+            actuators.slew_um = min(actuators.slew_um, safe_um)
         self._loop = Loop(self._core, backend, empty, pixels)
         self._is_open = False
         self._thread: threading.Thread | None = None
@@ -48,8 +52,7 @@ class Engine:
         loop = self._loop
         camera, actuators = self.backend.open()
         try:
-            if not (camera.function and actuators.function):
-                raise BackendError("the backend gave the loop a null function")
+            check_ports(camera, actuators)
             loop.read_function, loop.read_context = camera
             loop.write_function, loop.write_context = actuators
             if not self.backend.lockstep:

@@ -1,0 +1,1 @@
+"""Ways to describe, write, combine and drive backends, away from the loop's own kernels."""
