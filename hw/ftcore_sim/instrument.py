@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from ftcore import Calibration, InputError
+from ftcore.realtime import ActuatorSpec, CameraSpec
+from ftcore_sim.detector import SOUND, pixel_faults
 from ftcore_sim.settings import SimSettings
 
 Array = NDArray[np.float64]
@@ -45,6 +47,8 @@ def build_calibration(settings: SimSettings) -> Calibration:
         )
     period_s = settings.frame_period_s or native.frame_period
     taps = native.actuator_response
+    shape = native.dark_adu.shape
+    pattern = np.random.default_rng(0).standard_normal(shape)  # One detector, whatever the sky.
     return Calibration(
         native.wavelengths,
         native.v2pm,
@@ -55,9 +59,27 @@ def build_calibration(settings: SimSettings) -> Calibration:
         settings.stroke_um,
         bandwidths=native.bandwidths,
         polarisation=native.polarisation,
-        dark_adu=settings.dark_adu,
+        dark_adu=settings.dark_adu + settings.dark_spread_adu * pattern,
         adu_per_electron=settings.adu_per_electron,
         saturation_adu=settings.saturation_adu,
+        bad_pixels=pixel_faults(settings, shape) != SOUND,
+    )
+
+
+def new_bench(calibration: Calibration, stroke_um: float) -> tuple[CameraSpec, ActuatorSpec]:
+    """All that a newcomer would know of this instrument."""
+    camera = CameraSpec(
+        calibration.telescopes,
+        calibration.wavelengths,
+        outputs=calibration.v2pm.shape[1],
+        frame_period=calibration.frame_period,
+        saturation_adu=calibration.saturation_adu,
+        polarisation=calibration.polarisation,
+    )
+    um_per_volt = calibration.actuator_response.sum(axis=1)
+    max_volts = stroke_um / np.abs(um_per_volt).max()
+    return camera, ActuatorSpec(
+        calibration.telescopes, max_volts, max_volts / 4, inverted=bool(um_per_volt[0] < 0)
     )
 
 

@@ -27,6 +27,7 @@ class Dispersion(Struct):
 class Beams(Struct):
     """Each telescope's light as it enters the combiner."""
 
+    from_lamp: bool
     path_um: Floats1  # (telescopes,)
     motion_um: Floats1  # during this part of the exposure
     electrons: Floats1
@@ -102,7 +103,8 @@ def interfere(optics: Optics, beams: Beams) -> None:
             envelope = _sinc(delay_um * optics.wavenumber_width[channel])
             blur = _sinc((beams.motion_um[j] - beams.motion_um[k]) * wavenumber)
             source = optics.visibility[baseline, channel]
-            coherent = complex(source[0], source[1]) * envelope * blur
+            coherent = 1 + 0j if beams.from_lamp else complex(source[0], source[1])
+            coherent = coherent * envelope * blur
             coherent *= complex(amplitude[j, 0], amplitude[j, 1])
             coherent *= complex(amplitude[k, 0], -amplitude[k, 1])
             optics.fluxes[channel, telescopes + baseline] += coherent.real
@@ -125,6 +127,8 @@ def illuminate(optics: Optics, electrons: Floats2) -> None:
 
 @kernel
 def _path(optics: Optics, beams: Beams, telescope: int, water_um: float, dry_um: float) -> float:
+    if beams.from_lamp:
+        return float(beams.path_um[telescope])
     return float(
         beams.path_um[telescope]
         + beams.water[telescope] * water_um

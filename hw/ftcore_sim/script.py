@@ -1,9 +1,10 @@
-"""Scripted and injected events: fringe jumps and losses of light."""
+"""Scripted and injected events: fringe jumps, losses of light and spoilt frames."""
 
 import numpy as np
 
 from ftcore import Calibration
 from ftcore.compiled import Floats1, Floats2, Ints1, Mailbox, Struct, kernel, receive
+from ftcore_sim.detector import FRAME_FAULTS, SOUND
 from ftcore_sim.selection import chosen_telescopes
 from ftcore_sim.settings import MAX_SCRIPTED_EVENTS, ScriptedEvent
 
@@ -19,6 +20,7 @@ class EventTable(Struct):
     period: Floats1  # zero for once
     duration: Floats1
     ray_electrons: Floats1
+    frame_fault: Ints1
     jump_um: Floats2  # (slots, telescopes)
     transmission: Floats2
 
@@ -30,6 +32,7 @@ class EventTable(Struct):
             period=blank,
             duration=blank,
             ray_electrons=blank,
+            frame_fault=blank,
             jump_um=np.zeros((_SLOTS, telescopes)),
             transmission=np.ones((_SLOTS, telescopes)),
         )
@@ -37,6 +40,7 @@ class EventTable(Struct):
 
 class Script(Struct):
     ray_electrons: float  # in this frame
+    frame_fault: int
     mailbox: Mailbox
     table: EventTable
     seen_serial: Ints1  # (slots,)
@@ -89,6 +93,7 @@ class ScriptWriter:
         table.used_slots = max(table.used_slots, slot + 1)
         table.start[slot], table.period[slot], table.duration[slot] = start, period, duration
         table.ray_electrons[slot] = event.electrons * (event.kind == "cosmic_ray")
+        table.frame_fault[slot] = FRAME_FAULTS.get(event.kind, SOUND)
         jumps = chosen & (event.kind == "jump")
         darkens = chosen & (event.kind == "flux_loss")
         table.jump_um[slot] = jumps * event.fringes * calibration.central_wavelength
@@ -100,6 +105,7 @@ def advance_script(script: Script, frame: int) -> None:
     table = script.table
     receive(script.mailbox, table.words)
     script.ray_electrons = 0.0
+    script.frame_fault = SOUND
     for telescope in range(len(script.transmission)):
         script.transmission[telescope] = 1.0
     for slot in range(table.used_slots):
@@ -111,6 +117,7 @@ def advance_script(script: Script, frame: int) -> None:
             elapsed %= table.period[slot]
         if 0 <= elapsed < 1:
             script.ray_electrons += table.ray_electrons[slot]
+            script.frame_fault = max(script.frame_fault, table.frame_fault[slot])
         for telescope in range(len(script.transmission)):
             if 0 <= elapsed < 1:
                 script.jumped_um[telescope] += table.jump_um[slot, telescope]

@@ -28,8 +28,16 @@ class VibrationLine(Section):
 class ScriptedEvent(Section):
     """Something that happens to some telescopes, once or again and again."""
 
-    kind: Literal["jump", "flux_loss", "cosmic_ray"] = Field(
-        description="A step in path, a loss of light, or a hit on a random pixel."
+    kind: Literal[
+        "jump",
+        "flux_loss",
+        "cosmic_ray",
+        "nan_frame",
+        "infinite_frame",
+        "saturated_frame",
+        "blank_frame",
+    ] = Field(
+        description="A step in path, a loss of light, a hit on a random pixel, or a spoilt frame."
     )
     at_s: float = Field(default=0.0, ge=0, le=1e9, description="When it first happens.")
     every_s: float = Field(
@@ -46,6 +54,17 @@ class ScriptedEvent(Section):
     )
 
 
+class BadPixel(Section):
+    """A pixel that cannot be believed."""
+
+    channel: int = Field(ge=1, description="Counted from 1.")
+    output: int = Field(ge=1, description="Counted from 1.")
+    kind: Literal["hot", "dead", "stuck", "saturated", "nan"] = Field(
+        default="hot",
+        description="300 e⁻ of dark current, no response to light, or a fixed reading.",
+    )
+
+
 class SimSettings(Section):
     """The `sim` section. A scenario supplies whichever settings are not given."""
 
@@ -55,7 +74,11 @@ class SimSettings(Section):
     seed: int = Field(default=0, ge=0, description="The same seed gives the same sky and noise.")
     lockstep: bool = Field(default=False, description="Run on simulated time, not the wall clock.")
     events: tuple[ScriptedEvent, ...] = Field(
-        default=(), max_length=MAX_SCRIPTED_EVENTS, description="Scripted jumps and flux losses."
+        default=(), max_length=MAX_SCRIPTED_EVENTS, description="Scripted jumps and faults."
+    )
+    hidden: bool = Field(
+        default=False,
+        description="Offer no calibration, as on a new bench. `ftcore calibrate` must measure it.",
     )
 
     p2vm: Path | None = Field(
@@ -166,6 +189,22 @@ class SimSettings(Section):
     dark_adu: float = Field(default=1000.0, ge=0, description="Its dark level.")
     saturation_adu: float = Field(
         default=65_535.0, ge=1, le=1e15, description="Its highest reading."
+    )
+    dark_spread_adu: float = Field(
+        default=0.0, ge=0, le=1e6, description="The rms of its dark level from pixel to pixel."
+    )
+    bad_pixels: tuple[BadPixel, ...] = Field(
+        default=(), max_length=256, description="Its bad pixels."
+    )
+
+    lamp_level: float = Field(
+        default=0.5,
+        ge=0,
+        le=100,
+        description="The share of the detector's range that the lamp's brightest fringe fills.",
+    )
+    lamp_jitter_nm: float = Field(
+        default=10.0, ge=0, le=1e4, description="The rms path of each of the lamp's beams."
     )
 
     @model_validator(mode="before")

@@ -1,12 +1,14 @@
 """The simulator as a backend."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ftcore import Telemetry
 from ftcore.air import Gas, band_delays, path_per_column
-from ftcore.realtime import Backend, Port
-from ftcore_sim.instrument import build_calibration, exposure_s
+from ftcore.realtime import Backend, Port, Switch
+from ftcore_sim.instrument import build_calibration, exposure_s, new_bench
 from ftcore_sim.ports import Camera, read_frame, truth_columns, write_command
 from ftcore_sim.script import ScriptWriter
 from ftcore_sim.settings import ScriptedEvent, SimSettings
@@ -21,7 +23,12 @@ class Simulator(Backend):
 
     def __init__(self, settings: SimSettings) -> None:
         self.settings = settings
-        self.calibration = calibration = build_calibration(settings)
+        # A calibration file replaces `calibration`, and must not change the world.
+        self.true_calibration = calibration = build_calibration(settings)
+        if settings.hidden:
+            self.camera_spec, self.actuator_spec = new_bench(calibration, settings.stroke_um)
+        else:
+            self.calibration = calibration
         self.delay_line_range_um = settings.delay_line_range_um
         self.lockstep = settings.lockstep
         self.extras = truth_columns(calibration.telescopes, len(calibration.baselines))
@@ -32,6 +39,12 @@ class Simulator(Backend):
             period_ns=round(calibration.frame_period * 1e9),
             world=self._world,
         )
+        lamp, shutter_open = self._world.lamp, self._world.shutter_open
+        self.lamp = Switch(lambda: lamp.on, partial(setattr, lamp, "on"))
+        self.shutters = [
+            Switch(partial(shutter_open.item, beam), partial(shutter_open.put, beam))
+            for beam in range(calibration.telescopes)
+        ]
 
     def open(self) -> tuple[Port, Port]:
         settle_sky(self._world.sky, max(_SETTLING_S, 3 * self.settings.water_time_s))
@@ -51,13 +64,13 @@ class Simulator(Backend):
     @property
     def flux_e_per_s(self) -> float:
         """The mean flux from each telescope, whether it was given or chosen for an S/N."""
-        return self._world.electrons / exposure_s(self.calibration)
+        return self._world.electrons / exposure_s(self.true_calibration)
 
     def science_path_um(self, telemetry: Telemetry, wavelength_um: float) -> NDArray[np.float64]:
         """(frames, telescopes): the true paths at another wavelength, dispersion included."""
 
         def beyond_tracker_um(gas: Gas) -> float:
-            phase_um, _ = band_delays(gas, self.calibration.wavelengths)
+            phase_um, _ = band_delays(gas, self.true_calibration.wavelengths)
             return float(path_per_column(gas, wavelength_um)) - phase_um
 
         water_um = self.settings.water_ratio_scale * beyond_tracker_um("water")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ftcore import Calibration
-from ftcore.compiled import Floats1, Floats2, Struct, kernel
+from ftcore.compiled import Bools1, Floats1, Floats2, Struct, kernel
 from ftcore_sim.detector import Detector, read_out, strike
 from ftcore_sim.instrument import (
     NATIVE_PERIOD_S,
@@ -14,11 +14,12 @@ from ftcore_sim.instrument import (
     flux_per_electron,
     real_taps,
 )
+from ftcore_sim.lamp import Lamp
 from ftcore_sim.mirrors import Mirrors, advance_mirrors
 from ftcore_sim.optics import Beams, Dispersion, Optics, illuminate, interfere
-from ftcore_sim.randomness import Random
 from ftcore_sim.script import Script, advance_script
 from ftcore_sim.settings import SimSettings
+from ftcore_sim.shaped_noise import advance_noise
 from ftcore_sim.sky import Sky, advance_sky
 from ftcore_sim.source import visibility
 
@@ -29,11 +30,13 @@ class World(Struct):
     exposed_share: float
     electrons: float  # from each telescope in a frame, on average
     sky: Sky
+    lamp: Lamp
     script: Script
     mirrors: Mirrors
     beams: Beams
     optics: Optics
     detector: Detector
+    shutter_open: Bools1  # (telescopes,)
     smooth_path_um: Floats1  # (telescopes,) in the last part, without the scripted jumps
 
     pixels: Floats2  # (channels, outputs) ADU
@@ -61,13 +64,15 @@ class World(Struct):
             exposed_share=exposure_s(calibration) / period_s,
             electrons=electrons,
             sky=sky,
+            lamp=Lamp(settings, calibration, flux, period_s / parts),
             script=Script(telescopes),
             mirrors=Mirrors(real_taps(settings, calibration), settings.stroke_um, period_s),
             beams=Beams(
                 path_um=blank, motion_um=blank, electrons=blank, water=blank, dry_air=blank
             ),
             optics=Optics(calibration, flux, source, water, dry_air, centring_um),
-            detector=Detector(calibration, Random(settings.seed, "detector")),
+            detector=Detector(settings, calibration),
+            shutter_open=np.ones(telescopes),
             smooth_path_um=blank,
             pixels=np.zeros_like(calibration.dark_adu),
             true_path_um=blank,
@@ -81,17 +86,20 @@ def expose(world: World) -> None:
     """Make the next frame, under the last commands received."""
     advance_script(world.script, world.frames)
     advance_mirrors(world.mirrors)
+    world.beams.from_lamp = world.lamp.on
     for telescope in range(len(world.true_path_um)):
         world.true_path_um[telescope] = world.disturbance_um[telescope] = 0.0
     for _ in range(world.parts):
         advance_sky(world.sky)
+        if world.beams.from_lamp:
+            advance_noise(world.lamp.jitter)
         for telescope in range(len(world.true_path_um)):
             _form_beam(world, telescope)
         interfere(world.optics, world.beams)
     illuminate(world.optics, world.pixels)
     if world.script.ray_electrons > 0:
         strike(world.detector, world.pixels, world.script.ray_electrons)
-    read_out(world.detector, world.pixels)
+    read_out(world.detector, world.pixels, world.script.frame_fault)
     world.frames += 1
 
 
@@ -100,12 +108,16 @@ def _form_beam(world: World, telescope: int) -> None:
     sky, script, mirrors, beams = world.sky, world.script, world.mirrors, world.beams
     actuator_um = mirrors.piezo_um[telescope] + mirrors.delay_line_um[telescope]
     smooth_um = sky.path_um[telescope] + actuator_um
+    electrons, transmission = world.electrons, sky.transmission[telescope]
+    if beams.from_lamp:
+        smooth_um = world.lamp.jitter.value[telescope] + actuator_um
+        electrons, transmission = world.lamp.electrons, 1.0
     motion_um = smooth_um - world.smooth_path_um[telescope] if world.frames else 0.0
     world.smooth_path_um[telescope] = smooth_um
     beams.path_um[telescope] = smooth_um + script.jumped_um[telescope]
     beams.motion_um[telescope] = motion_um * world.exposed_share
-    transmission = sky.transmission[telescope] * script.transmission[telescope]
-    beams.electrons[telescope] = world.electrons * transmission / world.parts
+    transmission *= script.transmission[telescope] * world.shutter_open[telescope]
+    beams.electrons[telescope] = electrons * transmission / world.parts
     beams.water[telescope] = sky.water.value[telescope]
     beams.dry_air[telescope] = sky.dry_air[telescope]
     world.true_path_um[telescope] += beams.path_um[telescope] / world.parts
