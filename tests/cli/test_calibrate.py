@@ -1,0 +1,93 @@
+import json
+import logging
+import os
+import signal
+import tempfile
+from pathlib import Path
+
+import pytest
+
+import ftcore
+from ftcore.calibrating.procedure import Procedure
+from ftcore.cli import calibrating
+from ftcore.cli.app import app
+from tests.new_bench import tap_error
+
+SIM = ["--frames=300", "--set=sim.lockstep=true", "--set=sim.telescopes=2"]
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    log = logging.getLogger("ftcore")
+    monkeypatch.setattr(log, "handlers", [])
+    level = log.level
+    yield
+    log.setLevel(level)
+
+
+def calibrate(*arguments):
+    app(["calibrate", *SIM, *arguments], standalone_mode=False)
+
+
+def meanwhile(monkeypatch, action):
+    """Have this happen as the first measurement starts."""
+    run = Procedure.run
+    monkeypatch.setattr(Procedure, "run", lambda self, show: action() or run(self, show))
+
+
+def test_it_writes_a_file_and_a_plot_and_can_redo_one_step_in_place(capsys, monkeypatch):
+    sim = "[sim]\nhidden = true\nbad_pixels = [{channel = 2, output = 3}]"
+    Path("new.toml").write_text(f"calibration = 'calibration.fits'\n{sim}")
+    calibrate("--config=new.toml", "--json")
+    out, err = capsys.readouterr()
+    figures, first = json.loads(out), ftcore.Calibration.load("calibration.fits")
+    assert figures["taps_um_per_volt"] == first.actuator_response.tolist()
+    assert figures["bad_pixels"] == [{"channel": 2, "output": 3, "reason": "hot or noisy"}]
+    assert figures["contrast"] == pytest.approx([0.94], abs=0.02)
+    assert Path(figures["plot"]).read_bytes().startswith(b"\x89PNG")
+    assert "measuring fringes of beams 1 and 2" in err
+
+    again = ["--step=TAPS", "--overwrite"]
+    calibrate("--config=new.toml", "--set=sim.real_actuator_gain=0.8", *again)
+    second = ftcore.Calibration.load("calibration.fits")
+    assert tap_error(second.actuator_response, 0.8 * first.actuator_response) < 0.03
+    assert (second.v2pm == first.v2pm).all()
+    assert "2/3 as before" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("old.fits", "old.fits exists.*--overwrite"),
+        ("picture.fits.gz", "picture.png exists"),
+        ("nowhere/c.fits", "cannot write nowhere/c.fits"),
+        (".", "a folder"),
+        ("--step=tap", "Did you mean 'taps'"),
+    ],
+)
+def test_bad_input_is_refused_before_a_backend_is_made(monkeypatch, argument, message):
+    monkeypatch.delattr(calibrating, "find_backend")
+    for name in ("old.fits", "picture.png"):
+        Path(name).write_text("mine")
+    with pytest.raises(ftcore.InputError, match=message):
+        calibrate(argument)
+    assert {path.read_text() for path in Path().iterdir()} == {"mine"}
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_it_in_good_order_and_saves_nothing(monkeypatch, number):
+    before = signal.getsignal(number)
+    meanwhile(monkeypatch, lambda: signal.raise_signal(number))
+    with pytest.raises(ftcore.FtcoreError, match="stopped before the end"):
+        calibrate()
+    assert (os.listdir(), signal.getsignal(number)) == ([], before)
+
+
+def test_a_file_that_appears_meanwhile_is_kept_and_so_is_the_measurement(monkeypatch, tmp_path):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    meanwhile(monkeypatch, Path("calibration.fits").touch)
+    with pytest.raises(ftcore.FtcoreError, match=r"is in \S+ instead") as told:
+        calibrate("--step=dark")
+    assert Path("calibration.fits").read_text() == ""
+    assert ftcore.Calibration.load(str(told.value).split()[4]).telescopes == 2
