@@ -1,5 +1,6 @@
-"""Test a plugin against the simulator: on simulated time, repeatably, and faster than real time."""
+"""Test a plugin against the simulator, on simulated time, or a backend against its contract."""
 
+from ftcore.testing.conformance import check_backend
 from ftcore.testing.simulation import record, simulated_tracker
 
-__all__ = ["record", "simulated_tracker"]
+__all__ = ["check_backend", "record", "simulated_tracker"]

@@ -1,0 +1,163 @@
+"""The checks of `check_backend`. Each returns what is wrong, or None."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from ftcore.calibrating.bench import Array
+from ftcore.calibrating.detector import Detector
+from ftcore.calibrating.probing import incidence_of, probe
+from ftcore.calibration import MAX_TAPS
+from ftcore.realtime.abi import Backend
+from ftcore.testing.trial import UNWRITTEN, Trial
+
+_SHAKES = 500
+_BLOCK_FRAMES, _BLOCKS = 24, 4
+_POLLS = 10
+_PAUSE_FRAMES = 20
+
+
+def _pixels(trial: Trial) -> str | None:
+    if unwritten := int((trial.pixels == UNWRITTEN).any(axis=0).sum()):
+        return f"{unwritten} of the {trial.pixels[0].size} pixels were left unwritten"
+    if np.isfinite(trial.pixels).mean() < 0.5:
+        return "most readings are NaN or infinite"
+    return None
+
+
+def _buffers(trial: Trial) -> str | None:
+    if names := trial.bench.driver.overrun():
+        return f"it wrote outside {' and '.join(names)}"
+    return None if trial.commands_kept else "write_command changed the command that it was given"
+
+
+def _numbers(trial: Trial) -> str | None:
+    if (np.diff(trial.stamps[:, 0]) < 1).any():
+        return "a frame's number was no higher than the one before"
+    return None
+
+
+def _times(trial: Trial) -> str | None:
+    ready_ns = trial.stamps[:, 1]
+    age_s = (trial.read_ns - ready_ns)[ready_ns != 0] / 1e9
+    if len(wrong := age_s[(age_s < 0) | (age_s > 10)]):
+        return f"a frame claims to be {wrong[0]:.3g} s old: use CLOCK_MONOTONIC in ns, or 0"
+    return None
+
+
+def _pace(trial: Trial) -> str | None:
+    """A busy machine only lengthens some of the intervals, so it cannot fail this."""
+    elapsed_s, numbers = np.diff(trial.read_ns) / 1e9, np.diff(trial.stamps[:, 0]).clip(min=1)
+    mean_s, quick_s = elapsed_s.sum() / numbers.sum(), np.percentile(elapsed_s / numbers, 25)
+    if mean_s < 0.6 * trial.period_s or quick_s > 1.5 * trial.period_s:
+        return f"a frame comes every {mean_s:.3g} s, but frame_period is {trial.period_s:g} s"
+    return None
+
+
+def _timeout(trial: Trial) -> str | None:
+    for _ in range(4 * _POLLS):
+        if not trial.bench.driver.read(0):
+            return None
+    return "with a timeout of zero, read_frame never returned TIMED_OUT"
+
+
+def _newest(trial: Trial) -> str | None:
+    time.sleep(_PAUSE_FRAMES * trial.period_s)
+    start_s = time.monotonic()
+    queued = all(trial.bench.driver.read(0) for _ in range(_POLLS))
+    if queued and time.monotonic() - start_s < (_POLLS - 2) * trial.period_s:
+        return "after a pause it gave old frames one by one, where the loop needs the newest"
+    return None
+
+
+def _feedback(trial: Trial) -> str | None:
+    volts, lines_um, _ = np.split(trial.feedback, np.array([1, 2]) * trial.known.telescopes, 1)
+    for row in range(MAX_TAPS, len(volts)):
+        error = np.abs(trial.sent_volts[row - MAX_TAPS : row + 1] - volts[row]) / trial.shake_volts
+        if (error > 0.05).any(axis=1).all():
+            return f"it reported {volts[row].round(4)} V in force, which was never sent"
+    if (np.abs(lines_um) > trial.backend.delay_line_range_um).any():
+        return "it reported a delay line beyond delay_line_range_um"
+    return None
+
+
+def _commands(trial: Trial) -> str | None:
+    trial.bench.light(range(trial.known.telescopes))
+    calibrated = "v2pm" in trial.known.facts and trial.known.um_per_volt is not None
+    return _phases_follow(trial) if calibrated else _pixels_stir(trial)
+
+
+def _phases_follow(trial: Trial) -> str | None:
+    """The fringes must move as the calibration says: the right beam, the right way, on time."""
+    calibration = trial.known.calibration()
+    detector, incidence = Detector.of(trial.known), incidence_of(calibration)
+    steps = probe(trial.bench, detector, calibration, trial.shake_volts, trial.random, _SHAKES)
+    seen_um = steps.path_um @ incidence / (calibration.telescopes - 1)
+    for beam, taps in enumerate(calibration.actuator_response):
+        due_um = np.convolve(steps.volts[:, beam], taps)[: len(seen_um)]
+        due_um *= steps.follows & steps.seen
+        share = seen_um[:, beam] @ due_um / max(due_um @ due_um, 1e-300)
+        if not 0.5 < share < 2:
+            return f"actuator {beam + 1} moved the fringes by {share:.2f} of what its taps say"
+    return None
+
+
+def _pixels_stir(trial: Trial) -> str | None:
+    """With no calibration, shaking an actuator must at least make the pixels change."""
+    telescopes = trial.known.telescopes
+    # The first block of each round shakes none.
+    shaken = np.tile(np.eye(telescopes + 1)[:, 1:], (_BLOCKS, 1)).repeat(_BLOCK_FRAMES, axis=0)
+    signs = (-1.0) ** (np.arange(len(shaken)) // 2)
+    readings = trial.readings(shaken * signs[:, None] * trial.shake_volts)
+    blocks = readings.reshape(_BLOCKS, telescopes + 1, _BLOCK_FRAMES, -1)[
+        :, :, _BLOCK_FRAMES // 3 :
+    ]
+    change = np.nansum((blocks[:, :, 2:] - blocks[:, :, :-2]) ** 2, axis=3)
+    still, *moving = np.median(change, axis=(0, 2))
+    if dead := [str(beam + 1) for beam, size in enumerate(moving) if not size > 2 * still]:
+        return f"no fringes were seen to move with actuator {', '.join(dead)}"
+    return None
+
+
+def _switches(trial: Trial) -> str | None:
+    backend, bench, beams = trial.backend, trial.bench, range(trial.known.telescopes)
+
+    def brightness(lit: range | list[int]) -> Array:
+        bench.light(lit)
+        return np.asarray(np.nansum(trial.readings(np.zeros((9, len(beams)))), axis=1))
+
+    dark = brightness([])
+    for lit in [[beam] for beam in beams] if backend.shutters else [list(beams)]:
+        light = brightness(lit)
+        for beam, shutter in enumerate(backend.shutters):
+            if bool(shutter.get()) != (beam in lit):
+                return f"shutter {beam + 1} does not read back as it was set"
+        if backend.lamp and not backend.lamp.get():
+            return "the lamp does not read back as it was set"
+        # With no shutters, the sky may be brighter than the lamp.
+        if backend.shutters and not np.median(light) > 2 * np.sort(dark)[-2] - np.median(dark):
+            return f"opening shutter {lit[0] + 1} lets no more light through"
+    return None
+
+
+def _always(backend: Backend) -> bool:
+    return True
+
+
+def _live(backend: Backend) -> bool:
+    return not backend.lockstep
+
+
+CHECKS: dict[str, tuple[Callable[[Trial], str | None], Callable[[Backend], bool]]] = {
+    "pixels": (_pixels, _always),
+    "buffers": (_buffers, _always),
+    "numbers": (_numbers, _always),
+    "times": (_times, _always),
+    "pace": (_pace, _live),
+    "timeout": (_timeout, _live),
+    "newest": (_newest, _live),
+    "feedback": (_feedback, _always),
+    "commands": (_commands, _always),
+    "switches": (_switches, lambda backend: bool(backend.shutters or backend.lamp)),
+}
