@@ -35,7 +35,7 @@ class Result:
     noise_adu: Array | None
     scans: list[PairScan]
     zero_error_um: float | None
-    gain_is_measured: bool
+    gain_is_known: bool
     taps: Taps | None
 
 
@@ -59,7 +59,6 @@ class Procedure:
         self._noise_adu: Array | None = None
         self._scans: list[PairScan] = []
         self._zero_error_um: float | None = None
-        self._gain_is_measured = False
         self._taps_found: Taps | None = None
         self._um_per_volt: Array | None = None
 
@@ -81,7 +80,7 @@ class Procedure:
             self._noise_adu,
             self._scans,
             self._zero_error_um,
-            self._gain_is_measured,
+            "adu_per_electron" in self._known.facts,
             self._taps_found,
         )
 
@@ -107,7 +106,7 @@ class Procedure:
         facts = self._known.facts
         read_noise_adu = facts["read_noise"] * facts.get("adu_per_electron", 1.0)
         if slope := variance_per_adu(beams.mean_adu, beams.variance_adu2, read_noise_adu):
-            gain, self._gain_is_measured = slope / facts["excess_noise"], True
+            gain = slope / facts["excess_noise"]
             self._learn(adu_per_electron=gain, read_noise=read_noise_adu / gain)
 
         detector, um_per_volt = Detector.of(self._known), self._gains() * self._first_sign()

@@ -13,7 +13,7 @@ from ftcore.calibration import Calibration
 from ftcore.cli.calibration_summary import contrast
 from ftcore.cli.summary import baseline_names
 
-_MAX_LEGEND_ENTRIES = 15
+_MAX_LEGEND_ENTRIES = 10  # After that, the colours repeat.
 _SCANNED_OUTPUTS = 4
 
 
@@ -105,7 +105,7 @@ def _image(axes: Axes, values: Array) -> None:
 
 def _legend(axes: Axes, title: str) -> None:
     if len(axes.get_legend_handles_labels()[1]) <= _MAX_LEGEND_ENTRIES:
-        axes.legend(title=title, ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.16))
+        axes.legend(title=title, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.16))
 
 
 def _not_measured(axes: Axes, title: str) -> None:

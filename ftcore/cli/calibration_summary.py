@@ -97,8 +97,8 @@ def _warnings(result: Result) -> list[str]:
         f"bad pixels leave baseline {names[baseline]} without channel {channel + 1}"
         for channel, baseline in np.argwhere(~imaginary.any(axis=2))
     ]
-    if result.scans and not result.gain_is_measured:
-        warnings.append("the lamp's photon noise did not show, so the gain was not measured")
+    if not result.gain_is_known:
+        warnings.append("the gain is taken as 1 ADU/e⁻: only photon noise in step p2vm gives it")
     if result.taps is not None:
         gain = np.abs(calibration.actuator_response.sum(axis=1))
         if (share := (result.taps.gain_error / gain).max()) > _GAIN_ERROR_TO_WARN:

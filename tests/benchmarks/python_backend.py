@@ -37,7 +37,7 @@ class InPython(PythonBackend):
 
 
 async def run(backend, loaded):
-    async with Offer(backend=backend).tracker(realtime=FIFO) as tracker:
+    async with Offer(timed=backend).tracker(realtime=FIFO) as tracker:
         await tracker.start()
         await tracker.wait_for_lock(10)
         blocks = tracker.telemetry(100_000)
