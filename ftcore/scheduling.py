@@ -7,6 +7,8 @@ from pydantic import Field
 
 from ftcore.section import Section
 
+FIFO_POLICY = os.SCHED_FIFO if hasattr(os, "sched_getscheduler") else None
+
 
 class RealtimeSettings(Section):
     """The `realtime` section: what the loop's thread asks of the operating system."""

@@ -9,7 +9,7 @@ from ftcore import ControlSettings, Settings
 from ftcore.scheduling import RealtimeSettings
 from ftcore.settings import HookSettings
 from ftcore_gra4mat import Gra4matSettings
-from ftcore_sim import ScriptedEvent, SimSettings, VibrationLine
+from ftcore_sim import BadPixel, ScriptedEvent, SimSettings, VibrationLine
 
 INTRODUCTION = """# Settings
 
@@ -24,6 +24,7 @@ SECTIONS = {
     "sim": SimSettings,
     "Each of sim.vibration": VibrationLine,
     "Each of sim.events": ScriptedEvent,
+    "Each of sim.bad_pixels": BadPixel,
     "gra4mat": Gra4matSettings,
 }
 SIGNS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤", "max_length": "length ≤"}

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from ftcore.cli.calibrate import calibrate
 from ftcore.cli.node import run_node
 from ftcore.cli.options import (
     Actuators,
@@ -121,6 +122,9 @@ def bench(
         print(json.dumps(figures, indent=2))
     else:
         print_verdict(figures)
+
+
+app.command()(calibrate)
 
 
 @app.command("config")

@@ -8,15 +8,16 @@ from numba import types
 from numba.core import cgutils
 
 from ftcore.compiled.jit import intrinsic
+from ftcore.scheduling import FIFO_POLICY
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _TIMESPEC = ir.LiteralStructType([_INT64, _INT64])
 _NS_PER_S = _INT64(10**9)
 
 
-def _call_libc(builder: Any, name: str, *arguments: Any) -> None:
+def _call_libc(builder: Any, name: str, *arguments: Any) -> Any:
     prototype = ir.FunctionType(_INT32, [argument.type for argument in arguments])
-    builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
 
 
 @intrinsic
@@ -47,10 +48,16 @@ def sleep_ns(typing_context: Any, duration: Any) -> Any:
 
 @intrinsic
 def yield_cpu(typing_context: Any) -> Any:
-    """yield_cpu(): in a spin, let a thread of the same priority have this processor."""
+    """yield_cpu(): in a spin under SCHED_FIFO, let a thread of the same priority run.
+
+    Any other thread spins on: it is preempted anyway, and a yield would cost it milliseconds.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        _call_libc(builder, "sched_yield")
+        if FIFO_POLICY is not None:
+            policy = _call_libc(builder, "sched_getscheduler", _INT32(0))
+            with builder.if_then(builder.icmp_signed("==", policy, _INT32(FIFO_POLICY))):
+                _call_libc(builder, "sched_yield")
         return context.get_dummy_value()
 
     return types.none(), emit

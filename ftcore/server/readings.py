@@ -30,7 +30,7 @@ async def instrument(service: Served) -> InstrumentReport:
         backend=session.settings.backend,
         law=session.settings.control.law,
         telescopes=calibration.telescopes,
-        baselines=[(j + 1, k + 1) for j, k in calibration.baselines],
+        baselines=[[j + 1, k + 1] for j, k in calibration.baselines],
         wavelengths_um=calibration.wavelengths.tolist(),
         fringe_um=calibration.central_wavelength,
         frame_period_s=calibration.frame_period,

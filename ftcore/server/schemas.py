@@ -124,7 +124,7 @@ class InstrumentReport(BaseModel):
     backend: str
     law: str
     telescopes: int
-    baselines: list[tuple[int, int]] = Field(description="Telescopes counted from 1.")
+    baselines: list[list[int]] = Field(description="Telescopes counted from 1.")
     wavelengths_um: list[float]
     fringe_um: float
     frame_period_s: float

@@ -23,6 +23,7 @@ REFUSED = 2
 
 # Waking from a sleep takes tens of µs, so the wait spins around the time that a frame is due.
 _SPIN_BEFORE_NS, _SPIN_AFTER_NS = 170_000, 300_000
+LOCKSTEP_SPIN_NS = 60_000  # Any longer, and the other end is most likely waiting for this CPU.
 _DRIFT = 0.005  # How much slower than its stated period a camera may run, and still be expected.
 _FORGET_AFTER_FRAMES = 100
 
@@ -50,8 +51,13 @@ _driver_at = struct_at(Driver)
 def read_frame(context: int, pixels: int, stamp: int, feedback: int, timeout_ns: int) -> int:
     driver = _driver_at(context)
     start_ns = now_ns()
-    due_ns = start_ns if driver.lockstep else driver.arrived_ns + driver.period_ns
+    due_ns = driver.arrived_ns + driver.period_ns
     spin_ns = (due_ns - _SPIN_BEFORE_NS, due_ns + _SPIN_AFTER_NS)
+    if driver.lockstep:
+        spin_ns = (start_ns, start_ns + LOCKSTEP_SPIN_NS)
+        if driver.heard_bridge and integer_at(driver.command, NUMBER) != driver.number:
+            put_integer(driver.command, NUMBER, driver.number)  # No answer, no next frame.
+            publish(driver.commands, driver.command, 0)
     while load_acquire(driver.bridge, 0) >= 0:
         length = await_block(driver.frames, driver.frame, spin_ns, start_ns + timeout_ns)
         if length != NOTHING_NEW and _accept(driver, length):

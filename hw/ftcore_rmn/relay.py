@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ftcore import Calibration, ControlSettings
+from ftcore import ControlSettings
 from ftcore.compiled import (
     Floats1,
     Ints1,
@@ -26,7 +26,7 @@ from ftcore_rmn.blocks import (
     publish,
     put_integer,
 )
-from ftcore_rmn.ports import COMMAND_VALUES, FRAME_VALUES, NUMBER, READY_NS
+from ftcore_rmn.ports import COMMAND_VALUES, FRAME_VALUES, LOCKSTEP_SPIN_NS, NUMBER, READY_NS
 
 LATENCY_BIN_NS = 500
 
@@ -47,13 +47,17 @@ class Outputs(Struct):
     wanted: Floats1
     written: Floats1
 
-    def __init__(self, calibration: Calibration, control: ControlSettings, range_um: float) -> None:
+    def __init__(self, backend: Backend, control: ControlSettings) -> None:
+        calibration, range_um = backend.calibration, backend.delay_line_range_um
+        step_volts = backend.actuator_spec.max_step_volts if backend.actuator_spec else math.inf
         volts_per_um = 1 / np.abs(calibration.actuator_response.sum(axis=1))
         ones = np.ones_like(volts_per_um)
         speed_um = control.offload_speed_um_per_s * calibration.frame_period * _DELAY_LINE_SLACK
         super().__init__(
             limit=np.r_[(calibration.stroke or 1e9) * volts_per_um, range_um * ones],
-            slew=np.r_[control.command_slew_um * volts_per_um, speed_um * ones],
+            slew=np.r_[
+                np.minimum(control.command_slew_um * volts_per_um, step_volts), speed_um * ones
+            ],
             wanted=np.zeros(2 * len(ones)),
             written=np.zeros(2 * len(ones)),
         )
@@ -99,7 +103,7 @@ class Relay(Struct):
             pixels=np.zeros(pixels),
             stamp=[0, 0],
             feedback=np.zeros(feedback),
-            outputs=Outputs(calibration, control, backend.delay_line_range_um),
+            outputs=Outputs(backend, control),
             frames=frames,
             commands=commands,
             frame=np.zeros(FRAME_VALUES + pixels + feedback),
@@ -186,7 +190,7 @@ def _await_command(relay: Relay, has_frame: bool) -> bool:
     if not relay.lockstep:
         deadline_ns -= min(start_ns - integer_at(relay.frame, READY_NS), patience_ns // 2)
     while True:
-        spin_ns = (start_ns, start_ns + _SPIN_NS)
+        spin_ns = (start_ns, start_ns + (LOCKSTEP_SPIN_NS if relay.lockstep else _SPIN_NS))
         length = await_block(relay.commands, relay.command, spin_ns, deadline_ns)
         if length != NOTHING_NEW and _accept(relay, length):
             if has_frame and integer_at(relay.command, NUMBER) == integer_at(relay.frame, NUMBER):

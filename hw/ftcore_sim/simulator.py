@@ -1,6 +1,7 @@
 """The simulator as a backend."""
 
 from functools import partial
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ from ftcore_sim.sky import settle_sky
 from ftcore_sim.world import World
 
 _SETTLING_S = 30.0
+_DROPOUT_S = 0.5
 
 
 class Simulator(Backend):
@@ -55,6 +57,11 @@ class Simulator(Backend):
     def inject(self, event: ScriptedEvent) -> None:
         """Make something happen, with its `at_s` counted from the next frame."""
         self._script.inject(event)
+
+    def rehearse(self, kind: Literal["jump", "dropout"], telescope: int) -> None:
+        """What the dashboard's buttons do to a telescope, counted from 1."""
+        event: Literal["jump", "flux_loss"] = "jump" if kind == "jump" else "flux_loss"
+        self.inject(ScriptedEvent(kind=event, telescopes=(telescope,), duration_s=_DROPOUT_S))
 
     @property
     def volts(self) -> NDArray[np.float64]:

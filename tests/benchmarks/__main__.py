@@ -3,7 +3,19 @@
 import importlib
 import sys
 
-NAMES = ("residuals", "published", "fringes", "robustness", "depth", "instrument", "speed", "live")
+NAMES = (
+    "residuals",
+    "published",
+    "fringes",
+    "robustness",
+    "depth",
+    "instrument",
+    "speed",
+    "live",
+    "calibration",
+    "bad_frames",
+    "python_backend",
+)
 
 if __name__ == "__main__":
     if len(sys.argv) != 2 or sys.argv[1] not in NAMES:

@@ -93,15 +93,15 @@ async def test_leaving_ends_a_freeze_at_once_but_spares_anothers_exposure_the_st
 
 async def test_the_loops_end_is_raised_in_its_client(ends):
     host, connect = ends
-    client = await connect().__aenter__()
-    await host.__aexit__(None, None, None)
-    with pytest.raises(ftcore.LinkError, match="has shut down"):
-        await client.sleep(1)
-    await client.__aexit__(None, None, None)
+    async with connect() as client:
+        leaving = asyncio.create_task(host.__aexit__(None, None, None))
+        with pytest.raises(ftcore.LinkError, match="has shut down"):
+            await client.sleep(1e6)
+    await leaving
 
 
 async def test_names_are_unique_and_those_of_the_departed_do_not_pile_up(lock_on):
-    tracker = await lock_on("gra4mat", gra4mat={"exposures": 0})
+    tracker = await lock_on("gra4mat", gra4mat={"exposures": 0}, plugins_may_fail=True)
     gateway = Gateway(tracker)
     for name in ("host", "gra4mat", "", "a\nb", "x" * 49):
         with pytest.raises(ftcore.InputError, match=r"already|printable"):

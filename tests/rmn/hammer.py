@@ -23,24 +23,25 @@ def write_for(block, payload, seconds):
         for index in range(len(payload)):
             payload[index] = count
         publish(block, payload, 0)
-        rest_ns = now_ns() + count % 7 * 100  # Without any, no read could ever succeed.
+        rest_ns = now_ns() + count % 7 * 600  # Without any, no read could ever succeed.
         while now_ns() < rest_ns:
             pass
 
 
 @entry
 def read_until(block, payload, wanted):
-    """Return the reads made, and the accepted blocks that mix two writes."""
-    reads = accepted = torn = 0
-    while accepted < wanted:
-        reads += 1
+    """Copy the block this many times. Return the writes seen, and the copies that mix two."""
+    writes = copies = torn = last = 0
+    end_ns = now_ns() + 100 * 10**9
+    while copies < wanted and now_ns() < end_ns:
+        block.seen_sequence = 0  # So that it reads on while the writer waits for a processor.
         if fetch(block, payload) != NOTHING_NEW:
-            accepted += 1
             mixed = False
             for index in range(len(payload)):
                 mixed |= payload[index] != payload[0]
-            torn += mixed
-    return reads, torn
+            copies, torn, writes = copies + 1, torn + mixed, writes + (payload[0] != last)
+            last = payload[0]
+    return copies, writes, torn
 
 
 def frame_block(path):
@@ -48,4 +49,4 @@ def frame_block(path):
 
 
 if __name__ == "__main__":
-    write_for(frame_block(Path(sys.argv[1])), np.zeros(WORDS, np.uint32), 140)
+    write_for(frame_block(Path(sys.argv[1])), np.zeros(WORDS, np.uint32), 100)

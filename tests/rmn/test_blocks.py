@@ -35,17 +35,19 @@ def test_the_checksum_is_zlibs_and_the_sequence_skips_zero(ring):
     assert Reader(ring, layout.COMMAND).read().tolist() == payload.tolist()
 
 
-def test_a_million_blocks_from_another_process_are_never_torn(ring):
+def test_a_million_reads_against_another_process_are_never_torn(ring):
     block = hammer.frame_block(ring.path)
     with subprocess.Popen(
         [sys.executable, "-m", "tests.rmn.hammer", ring.path], cwd=ROOT
     ) as writer:
         try:
-            reads, torn = hammer.read_until(block, np.zeros(hammer.WORDS, np.uint32), 1_000_000)
+            copies, writes, torn = hammer.read_until(
+                block, np.zeros(hammer.WORDS, np.uint32), 1_000_000
+            )
         finally:
             writer.kill()
-    assert reads > 1_000_000
-    assert (torn, block.damaged) == (0, 0)
+    assert writes > 10
+    assert (copies, torn, block.damaged) == (1_000_000, 0, 0)
 
 
 def test_every_flipped_bit_is_caught_and_counted(ring):
@@ -55,7 +57,7 @@ def test_every_flipped_bit_is_caught_and_counted(ring):
     for bit in range(32 * 15):
         writer.write(payload)
         memory[bit // 32] ^= np.uint32(1 << bit % 32)
-        looks_unfinished += memory[layout.BEFORE] == memory[layout.AFTER] + 1
+        looks_unfinished += memory[layout.BEFORE] == int(memory[layout.AFTER]) + 1
         assert reader.read() is None
         assert reader.read() is None
     assert reader.damaged == 32 * 15 - looks_unfinished >= 32 * 15 - 2

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import ftcore
-from ftcore.nodes import FitServer, seal, unseal
-from ftcore.testing import record, simulated_tracker
+from ftcore.nodes import FitServer, create_backend, seal, unseal
+from ftcore.testing import check_backend, record, simulated_tracker
 from ftcore_rmn import layout
 from ftcore_rmn.access import Reader, Writer, integer_words, words_integer
 from ftcore_rmn.fitter import FitterNode
@@ -19,12 +19,14 @@ from tests.rmn.nodes import bridged
 from tests.serving import PATIENT_RING
 from tests.support import true_nm
 
-PATIENT = ftcore.Settings(rmn=PATIENT_RING)
-
 
 @pytest.fixture
 def ring(tmp_path):
     return Ring(RingSettings(path=tmp_path / "ring", **PATIENT_RING))
+
+
+def ring_client(name):
+    return ftcore.connect("rmn:", name=name, settings=ftcore.Settings(rmn=PATIENT_RING))
 
 
 def ring_loop(**settings):
@@ -107,7 +109,7 @@ async def test_a_failed_actuator_write_opens_the_loop_and_names_the_cause():
 async def test_garbage_in_the_ring_crashes_no_node_and_moves_no_mirror(ring):
     backend, rng = Faulty(), np.random.default_rng(1)
     fitter = FitterNode(Ring(ring.settings))
-    client = ftcore.connect("rmn:", name="guest", settings=PATIENT)
+    client = ring_client("guest")
     async with (
         bridged(backend, **PATIENT_RING) as (bridge, relaying),
         running(fitter) as fitting,
@@ -144,9 +146,9 @@ async def test_second_writers_are_refused_by_name(ring):
                 await loop.__aenter__()
         with pytest.raises(ftcore.InputError, match="has a fitter already"):
             await FitterNode(ring).run()
-        async with ftcore.connect("rmn:", name="twin", settings=PATIENT):
+        async with ring_client("twin"):
             with pytest.raises(ftcore.InputError, match="has a client called 'twin' already"):
-                await ftcore.connect("rmn:", name="twin", settings=PATIENT).__aenter__()
+                await ring_client("twin").__aenter__()
 
 
 async def test_a_new_bridge_of_another_geometry_is_refused_by_name():
@@ -162,6 +164,13 @@ async def test_a_new_bridge_of_another_geometry_is_refused_by_name():
     with pytest.raises(ftcore.BackendError, match="wrong geometry: the new bridge has 5 telesc"):
         async with contextlib.AsyncExitStack() as stack:
             await swap_bridges()
+
+
+async def test_the_ring_passes_the_conformance_suite():
+    for lockstep in (True, False):
+        async with bridged(Faulty(lockstep=lockstep), **PATIENT_RING):
+            settings = ftcore.Settings(backend="rmn", rmn=PATIENT_RING)
+            await asyncio.to_thread(lambda s=settings: check_backend(create_backend(s)))
 
 
 async def test_a_wait_for_a_bridge_can_be_cancelled_or_run_out():

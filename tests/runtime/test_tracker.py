@@ -150,9 +150,10 @@ async def test_a_hold_coasts_without_a_search_or_a_word_to_the_fit(lock_on):
 async def test_waiting_for_a_lock_times_out_on_the_trackers_clock(way):
     async with reached(way, sim={"flux_e_per_s": 0}) as tracker:
         await tracker.start()
+        first = tracker.status.frame
         with pytest.raises(TimeoutError, match="no lock within 11 s; the loop is searching"):
             await tracker.wait_for_lock(11)
-        assert tracker.status.frame == 10_000
+        assert tracker.status.frame == first + 10_000
 
 
 async def test_stop_and_start_find_the_fringes_afresh(reach):

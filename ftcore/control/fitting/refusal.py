@@ -1,8 +1,11 @@
 """Why a fit may give no model."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from ftcore.control.fitting.design import Autoregression
+if TYPE_CHECKING:
+    from ftcore.control.fitting.design import Autoregression
 
 MIN_FIT_FRAMES = 900
 
@@ -16,7 +19,7 @@ class TooFewFramesError(FitRefusedError):
         super().__init__(f"there are not yet {MIN_FIT_FRAMES} frames with fringes")
 
 
-def refuse_unsafe(fitted: Autoregression) -> None:
+def refuse_unsafe(fitted: "Autoregression") -> None:
     if not (np.isfinite(fitted.coefficients).all() and np.isfinite(fitted.noise).all()):
         raise FitRefusedError("the fitted model is not finite")
     order, modes, _ = fitted.coefficients.shape
