@@ -6,9 +6,12 @@ from typing import Literal, get_args, get_origin
 from pydantic import BaseModel
 
 from ftcore import ControlSettings, Settings
+from ftcore.recording.settings import RecordSettings
 from ftcore.scheduling import RealtimeSettings
+from ftcore.server_settings import ServerSettings
 from ftcore.settings import HookSettings
 from ftcore_gra4mat import Gra4matSettings
+from ftcore_rmn.settings import RingSettings
 from ftcore_sim import BadPixel, ScriptedEvent, SimSettings, VibrationLine
 
 INTRODUCTION = """# Settings
@@ -21,6 +24,9 @@ SECTIONS = {
     "control": ControlSettings,
     "realtime": RealtimeSettings,
     "hooks": HookSettings,
+    "server": ServerSettings,
+    "record": RecordSettings,
+    "rmn": RingSettings,
     "sim": SimSettings,
     "Each of sim.vibration": VibrationLine,
     "Each of sim.events": ScriptedEvent,

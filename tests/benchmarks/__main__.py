@@ -15,6 +15,8 @@ NAMES = (
     "calibration",
     "bad_frames",
     "python_backend",
+    "ring",
+    "night",
 )
 
 if __name__ == "__main__":
