@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: serve test lint test-bounds clean
+.PHONY: serve test lint test-bounds test-wheel clean
 
 serve: .venv/.installed
 	$(BIN)/ftcore serve $(ARGS)
@@ -17,7 +17,12 @@ lint: .venv/.developer
 
 # The same kernels, compiled to refuse any index outside an array.
 test-bounds: .venv/.developer
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 tests/compiled tests/control tests/realtime tests/sim
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 tests/compiled tests/control tests/realtime tests/sim \
+		tests/rmn/test_blocks.py tests/rmn/test_faults.py tests/recording/test_replay.py
+
+# A new environment outside the checkout, with nothing but the wheel.
+test-wheel: .venv/.developer
+	$(BIN)/python -m tests.installs wheel
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -94,6 +95,10 @@ def jump(at_s, telescopes, fringes=1, **more):
 def dark(at_s, duration_s, telescopes=(), **more):
     event = {"kind": "flux_loss", "at_s": at_s, "duration_s": duration_s}
     return event | {"telescopes": telescopes, **more}
+
+
+def resident_mb(pid):
+    return int(re.search(r"VmRSS:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
 
 
 def python(*arguments, **options):

@@ -2,21 +2,12 @@
 
 import importlib
 import sys
+from pathlib import Path
 
-NAMES = (
-    "residuals",
-    "published",
-    "fringes",
-    "robustness",
-    "depth",
-    "instrument",
-    "speed",
-    "live",
-    "calibration",
-    "bad_frames",
-    "python_backend",
-    "ring",
-    "night",
+NAMES = sorted(
+    path.stem
+    for path in Path(__file__).parent.glob("[a-z]*.py")
+    if "\ndef main(" in path.read_text()
 )
 
 if __name__ == "__main__":

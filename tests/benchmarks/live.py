@@ -3,18 +3,16 @@
 import asyncio
 import json
 import math
-import re
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 
 import ftcore
 from ftcore.cli.bench import Tally, time_empty_loop
 from tests.benchmarks.common import sky, table
-from tests.support import command
+from tests.support import command, resident_mb
 
 FIFO = {"priority": 50}
 LOADED_S, REPEATS = 2, 5
@@ -31,7 +29,7 @@ def serve(seconds, law, *more):
         *sets,
         *more,
     ]
-    resident_mb = []
+    megabytes = []
     with subprocess.Popen(
         [sys.executable, "-m", "ftcore", *arguments],
         stdout=subprocess.PIPE,
@@ -39,9 +37,8 @@ def serve(seconds, law, *more):
     ) as process:
         for _ in range(3):
             time.sleep(seconds / 3)
-            status = Path(f"/proc/{process.pid}/status").read_text()
-            resident_mb.append(int(re.search(r"VmRSS:\s+(\d+)", status)[1]) / 1024)
-        return json.load(process.stdout), resident_mb
+            megabytes.append(resident_mb(process.pid))
+        return json.load(process.stdout), megabytes
 
 
 def busy(seconds):
@@ -111,10 +108,10 @@ def main():
         ("gravity", 30),
         ("integrator", 15, "--set=control.integrator_gain=1.1"),
     ):
-        figures, resident_mb = serve(seconds, law, *more)
+        figures, megabytes = serve(seconds, law, *more)
         true_nm = np.sqrt(np.mean(np.square(figures["true_residual_nm"])))
         missed = f"{figures['missed_frames']} of {figures['frames']}"
-        rows.append((law, f"{true_nm:.1f}", missed, ", ".join(f"{mb:.0f}" for mb in resident_mb)))
+        rows.append((law, f"{true_nm:.1f}", missed, ", ".join(f"{mb:.0f}" for mb in megabytes)))
     table(["`ftcore serve`", "true residual (nm)", "missed frames", "resident MB, by thirds"], rows)
 
     rows = [

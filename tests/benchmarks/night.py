@@ -7,7 +7,6 @@ import re
 import socket
 import tempfile
 import time
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -18,14 +17,10 @@ from ftcore.cli.bench import Tally, time_empty_loop
 from tests.benchmarks.common import table
 from tests.processes import Process, until
 from tests.server.fuzzing import schemathesis
+from tests.support import resident_mb
 
 CLIENTS, WINDOW_S, REPEATS = 10, 10, 8
 COLUMNS = "frame,residual_um,group_delay_um,snr,flux,actuator_um"
-
-
-def resident_mb(process):
-    status = Path(f"/proc/{process.process.pid}/status").read_text()
-    return int(re.search(r"VmRSS:\s+(\d+)", status)[1]) / 1024
 
 
 async def follow(url, frames):
@@ -77,7 +72,9 @@ async def load(folder):
             tally, before = Tally(), (frames.copy(), time.monotonic())
             await asyncio.to_thread(time_empty_loop, settings, WINDOW_S, tally, wait)
             rate = (frames - before[0]).min() / (time.monotonic() - before[1])
-            rows.append((counts[-1] - counts[0], tally.missed_frames, resident_mb(loop), rate))
+            rows.append(
+                (counts[-1] - counts[0], tally.missed_frames, resident_mb(loop.process.pid), rate)
+            )
         assert not following.done(), following.result()
         following.cancel()
         with contextlib.suppress(asyncio.CancelledError):
