@@ -1,0 +1,131 @@
+"""Version 1 of the recording format, as it is written. docs/recordings.md describes it."""
+
+import dataclasses
+import json
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime, timedelta
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ftcore.calibration import Calibration
+from ftcore.events import Event, ExposureEnded
+from ftcore.recording.growing import RESERVED
+from ftcore.recording.tables import Card, escaped, pack, table, texts
+from ftcore.telemetry.block import Telemetry
+
+CONTENT = "ftcore recording"
+VERSION = 1
+FILE_PREFIX = "ftcore_"
+GAP = np.dtype([("first_frame", np.int64), ("frames", np.int64), ("unrecorded", np.int64)])
+
+_CREATOR = f"ftcore {metadata.version('ftcore')}"
+_UNIX_EPOCH_MJD = 40_587
+_MAX_TEXT = 2000  # Escaped, that is still under the 28,799 bytes of a cell that CFITSIO reads.
+_SECRET = re.compile(r"token|password|secret")
+_UNITS_BY_ENDING = {
+    "_um": "um",
+    "_nm": "nm",
+    "_ns": "ns",
+    "_s": "s",
+    "_adu": "adu",
+    "_mol_per_m2": "mol/m2",
+    "volts": "V",
+    "wavelengths": "um",
+    "bandwidths": "um",
+    "stroke": "um",
+    "actuator_response": "um/V",
+    "frame_period": "s",
+}
+
+
+def utc_text(utc_ns: int) -> str:
+    time = datetime.fromtimestamp(0, UTC) + timedelta(microseconds=utc_ns // 1000)
+    return time.strftime("%Y-%m-%dT%H:%M:%S.%f")
+
+
+def origin_cards(utc_ns: int) -> list[Card]:
+    return [
+        ("CREATOR", _CREATOR, ""),
+        ("TIMESYS", "UTC", ""),
+        ("DATE-OBS", utc_text(utc_ns), "of this file's first row"),
+        ("MJD-OBS", round(_UNIX_EPOCH_MJD + utc_ns / 86_400e9, 10), ""),
+    ]
+
+
+def units_of(names: Iterable[str]) -> dict[str, str]:
+    return {
+        name: unit
+        for name in names
+        for ending, unit in _UNITS_BY_ENDING.items()
+        if name.endswith(ending) and not name.endswith(f"_per{ending}")
+    }
+
+
+def frame_rows(block: Telemetry, utc_ns: NDArray[np.int64]) -> NDArray[np.void]:
+    columns: dict[str, NDArray[Any]] = {"utc_ns": utc_ns}
+    for name, column in block.items():
+        stored = re.sub(r"[^a-z0-9_]", "_", name.lower())[:48] or "_"  # A backend names its own.
+        while stored in columns or stored == RESERVED:
+            stored += "_"
+        if 0 not in column.shape[1:]:
+            columns[stored] = column.astype(np.float32) if name == "pixels_adu" else column
+    return pack(columns | {RESERVED: np.zeros(block.frames, np.int64)})
+
+
+def fixed_tables(in_force: Mapping[str, Any], calibration: Calibration) -> bytes:
+    lines = json.dumps(_without_secrets(in_force), indent=1).encode().splitlines()
+    fields = {
+        field.name: np.asarray(value)[None]
+        for field in dataclasses.fields(calibration)
+        if (value := getattr(calibration, field.name)) is not None and np.size(value)
+    }
+    settings = table("SETTINGS", {"json": texts(lines)}, {})
+    return settings + table("CALIBRATION", fields, units_of(fields))
+
+
+def event_tables(events: Sequence[Event], baselines: int) -> bytes:
+    log: dict[str, NDArray[Any]] = {
+        "frame": np.array([event.frame for event in events], np.int64),
+        "kind": texts(escaped(event.kind) for event in events),
+        "is_warning": np.array([event.is_warning for event in events], bool),
+        "message": texts(escaped(event.message[:_MAX_TEXT]) for event in events),
+        "details": texts(map(_details, events)),
+    }
+    ended = [event for event in events if isinstance(event, ExposureEnded)]
+    exposures: dict[str, NDArray[Any]] = {
+        "source": texts(escaped(one.source[:_MAX_TEXT]) for one in ended),
+        "start_frame": np.array([one.start_frame for one in ended], np.int64),
+        "end_frame": np.array([one.frame for one in ended], np.int64),
+        "locked_share": np.array([one.locked_share for one in ended], float),
+        "fringe_jumps": np.array([one.fringe_jumps for one in ended], np.int64),
+        "residual_nm": np.array([one.residual_nm for one in ended], float).reshape(-1, baselines),
+    }
+    return table("EVENTS", log, {}) + table("EXPOSURES", exposures, units_of(exposures))
+
+
+def gap_table(gaps: NDArray[np.void], ended: bool) -> bytes:
+    cards: list[Card] = [("ENDED", ended, "the tracker shut down at the end of this file")]
+    return table("GAPS", {name: gaps[name] for name in GAP.names or ()}, {}, cards)
+
+
+def _details(event: Event) -> bytes:
+    fields = {
+        name: value[:_MAX_TEXT] if isinstance(value, str) else value
+        for name, value in vars(event).items()
+        if name not in ("frame", "message")
+    }
+    return json.dumps(fields, default=lambda value: np.asarray(value).tolist()).encode()
+
+
+def _without_secrets(value: Any) -> Any:
+    """Recordings get passed around, and a token moves mirrors."""
+    if not isinstance(value, Mapping):
+        return value
+    return {
+        name: "(withheld)" if one and _SECRET.search(name) else _without_secrets(one)
+        for name, one in value.items()
+    }

@@ -1,0 +1,100 @@
+"""The pseudo-open loop, made fit for spectra and for the simulator."""
+
+from collections.abc import Iterable
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ftcore.errors import InputError
+from ftcore.recording.contents import Contents
+from ftcore.telemetry.block import Telemetry
+
+Array = NDArray[np.float64]
+
+COLUMNS = ("usable", "locked", "open_loop_um", "predicted_um", "actuator_um", "delay_line_um")
+
+_MAX_FRAMES = 2_000_000
+
+
+def pairs(telescopes: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The first and the second telescope of each baseline."""
+    first, second = np.transpose(list(combinations(range(telescopes), 2)))
+    return first, second
+
+
+def across(paths: NDArray[np.float64]) -> Array:
+    """M · paths, for each row."""
+    first, second = pairs(paths.shape[1])
+    return np.asarray(paths[:, first] - paths[:, second])
+
+
+def wrap(values: Array, period: float) -> Array:
+    return np.asarray(values - period * np.round(values / period))
+
+
+def is_tracked(block: Telemetry) -> NDArray[np.bool_]:
+    """(rows, baselines): the phase was used, with both telescopes on the white-light fringe."""
+    first, second = pairs(block["locked"].shape[1])
+    tracked = block["usable"] & block["locked"][:, first] & block["locked"][:, second]
+    return np.asarray(tracked & np.isfinite(block["open_loop_um"]))
+
+
+def bridged(frames: NDArray[np.int64], values: Array, onto: NDArray[np.int64]) -> Array:
+    """Put each column on other frames, with straight lines across what is absent or NaN."""
+    columns = np.zeros((values.shape[1], len(onto)))
+    for index, column in enumerate(values.T):
+        if (known := np.isfinite(column)).any():
+            columns[index] = np.interp(onto, frames[known], column[known])
+    return columns.T
+
+
+class FringeSteps:
+    """When the loop changes fringe its estimate steps by λ0, though the sky did not.
+
+    The steps are found in the prediction, which has little noise. Give it the blocks in order.
+    """
+
+    def __init__(self, fringe_um: float) -> None:
+        self._fringe_um = fringe_um
+        self._last_um: Array | None = None
+        self._total: Array | float = 0.0
+
+    def remove(self, block: Telemetry) -> tuple[Array, Array]:
+        """Return the pseudo-open loop without them, NaN where not tracked, and the steps."""
+        expected_um = block["predicted_um"] - across(block["actuator_um"] + block["delay_line_um"])
+        before_um = expected_um[:1] if self._last_um is None else self._last_um
+        steps = np.round(np.diff(expected_um, axis=0, prepend=before_um) / self._fringe_um)
+        steps = np.nan_to_num(steps, posinf=0, neginf=0)
+        totals = self._total + np.cumsum(steps, axis=0)
+        self._last_um, self._total = expected_um[-1:], totals[-1]
+        paths_um = block["open_loop_um"] - self._fringe_um * totals
+        return np.where(is_tracked(block), paths_um, np.nan), steps
+
+
+def check_order(contents: Contents, frames: NDArray[np.int64], before: int = -1) -> None:
+    if len(backwards := np.flatnonzero(np.diff(frames, prepend=before) <= 0)):
+        frame = frames[backwards[0] - 1] if backwards[0] else before
+        raise InputError(f"{contents.title} is damaged: its frames do not rise after {frame}")
+
+
+def disturbance_um(contents: Contents, blocks: Iterable[Telemetry]) -> Array:
+    limit_s = _MAX_FRAMES * contents.frame_period
+    too_long = InputError(
+        f"{contents.title} lasts over the limit of {limit_s:g} s. Give one of its files."
+    )
+    if contents.frames > _MAX_FRAMES:
+        raise too_long
+    telescopes, steps = len(contents.telescope_names), FringeSteps(contents.fringe_um)
+    matrix = across(np.eye(telescopes)).T
+    parts = [(np.empty(0, np.int64), np.empty((0, len(matrix))))]
+    parts += [(block["frame"].copy(), steps.remove(block)[0]) for block in blocks]
+    frames, paths_um = (np.concatenate(column) for column in zip(*parts, strict=True))
+    check_order(contents, frames)
+    locked = frames[np.isfinite(paths_um).all(axis=1)]
+    if len(locked) < 2:
+        raise InputError(f"{contents.title} never had a lock on all its telescopes")
+    if locked[-1] - locked[0] >= _MAX_FRAMES:
+        raise too_long
+    paths_um = bridged(frames, paths_um, np.arange(locked[0], locked[-1] + 1))
+    return np.asarray((paths_um - paths_um[0]) @ np.linalg.pinv(matrix).T)

@@ -1,0 +1,70 @@
+"""Find out what a path holds, and hand it to that format's reader."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ftcore.errors import InputError
+from ftcore.recording.layout import CONTENT, FILE_PREFIX
+from ftcore.recording.opdc_reader import read_opdc
+from ftcore.recording.own_files import check_version, read_run
+from ftcore.recording.recording import Recording
+from ftcore.recording.stored import naming_damage, primary_header
+
+_ENDINGS = (".fits", ".fits.gz")
+_RUNS_TO_NAME = 10
+
+
+def read_telemetry(path: str | os.PathLike[str], run: str | None = None) -> Recording:
+    """Open one of our files, a folder of them, or a GRAVITY file with an OPDC table.
+
+    If a folder holds several runs, `run` chooses one: "latest", or any part of its name that the
+    others lack. Raises `InputError`.
+    """
+    path = Path(os.path.expanduser(path))
+    if os.path.isdir(path):
+        return Recording(read_run(_files_of_run(path, run)))
+    header = primary_header(path)
+    with naming_damage(path):
+        if header.get("CONTENT") != CONTENT:
+            return Recording(read_opdc(path))
+        check_version(path, header)
+    return Recording(read_run([path]))
+
+
+def _files_of_run(folder: Path, wanted: str | None) -> list[Path]:
+    runs: dict[tuple[str, str], dict[int, Path]] = {}
+    with naming_damage(folder):
+        paths = sorted(folder.iterdir())
+    for path in paths:
+        if path.name.lower().endswith(_ENDINGS) and (header := _our_header(path)) is not None:
+            with naming_damage(path):
+                check_version(path, header)
+                run = (str(header["RUNSTART"]), str(header["RUN"]))
+                runs.setdefault(run, {}).setdefault(int(header["PART"]), path)
+    if not runs:
+        raise InputError(f"{folder} holds no ftcore recording. Give a GRAVITY file by its name.")
+    known = sorted(runs)
+    chosen = [run for run in known if (wanted or "").lower() in run[1].lower()]
+    if wanted and wanted.lower() == "latest":
+        chosen = known[-1:]
+    if len(chosen) != 1:
+        names = ", ".join(name for _, name in (chosen or known)[-_RUNS_TO_NAME:])
+        problem = f"{len(chosen)} runs" if chosen else f"no run {wanted!r}"
+        raise InputError(
+            f"{folder} holds {problem}. Give one file, or choose a run (--run NAME, or run=NAME "
+            f"in Python) from: {names}, latest"
+        )
+    return [path for _, path in sorted(runs[chosen[0]].items())]
+
+
+def _our_header(path: Path) -> Any:
+    """Other files may share the folder, but one of ours that is damaged must not go unnoticed."""
+    try:
+        with naming_damage(path):
+            header = primary_header(path)
+            return header if header.get("CONTENT") == CONTENT else None
+    except InputError:
+        if path.name.startswith(FILE_PREFIX):
+            raise
+        return None
