@@ -1,4 +1,4 @@
-"""A user's table of paths, resampled to the simulator's step and made to loop."""
+"""A user's table of paths or a recording, resampled to the simulator's step and made to loop."""
 
 import io
 import re
@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
+import ftcore
 from ftcore import InputError
 from ftcore.files import read_bytes
 from ftcore_sim.csv_table import read_csv
-from ftcore_sim.settings import SimSettings
+from ftcore_sim.settings import SimSettings, is_recording
 
 Array = NDArray[np.float64]
 
@@ -28,6 +29,8 @@ def load_disturbance(settings: SimSettings, telescopes: int, step_s: float) -> A
     path = settings.disturbance
     if path is None:
         return np.zeros((1, telescopes))
+    if is_recording(path):
+        return _from_recording(path, settings.disturbance_run, telescopes, step_s)
     is_npy = path.suffix.lower() == ".npy"
     names, table = ([], _read_npy(path)) if is_npy else read_csv(path, _MAX_BYTES)
     if len(table) < _MIN_ROWS:
@@ -53,6 +56,17 @@ def load_disturbance(settings: SimSettings, telescopes: int, step_s: float) -> A
             f"{path} has no time column of plain numbers, so set sim.disturbance_period_s"
         )
     return _resampled(path, times_s - times_s[0], paths_um, step_s)
+
+
+def _from_recording(path: Path, run: str | None, telescopes: int, step_s: float) -> Array:
+    recording = ftcore.read_telemetry(path, run)
+    paths_um = recording.disturbance_um()
+    if paths_um.shape[1] != telescopes:
+        raise InputError(
+            f"{path} has {paths_um.shape[1]} telescopes, and the simulator {telescopes}"
+        )
+    times_s = np.arange(len(paths_um), dtype=float) * recording.frame_period
+    return _resampled(path, times_s, paths_um, step_s)
 
 
 def _read_npy(path: Path) -> Array:
