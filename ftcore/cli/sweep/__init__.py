@@ -1,0 +1,1 @@
+"""Simulate a grid of settings and seeds."""
