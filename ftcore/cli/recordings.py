@@ -36,7 +36,7 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Make one HTML page of what happened, from a recording or a GRAVITY file with OPDC."""
-    from ftcore.cli.summary import without_nan
+    from ftcore.plain import as_plain
     from ftcore.recording.reading import read_telemetry
     from ftcore.saving import save_bytes
 
@@ -48,7 +48,7 @@ def report(
     with progress_bar("reading", recording.frames) as advance:
         page, figures = make_report(recording, advance)
     save_bytes(output, page.encode(errors="backslashreplace"), overwrite)
-    figures = without_nan(figures | {"output": str(output)})
+    figures = as_plain(figures | {"output": str(output)})
     if as_json:
         print(json.dumps(figures, indent=2))
     else:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ftcore.recording.layout import utc_text
 from ftcore.report.lines import Vibration
 from ftcore.report.survey import Survey
 
@@ -25,7 +24,7 @@ def summarise(survey: Survey, vibrations: list[Vibration]) -> dict[str, Any]:
         "title": contents.title,
         "files": [str(path) for path in recording.files],
         "simulated": contents.simulated,
-        "start_utc": utc_of(survey, survey.first_frame),
+        "start_utc": survey.utc(survey.first_frame),
         "duration_s": (survey.last_frame + 1 - survey.first_frame) * period_s,
         "frames": recording.frames,
         "missed_frames": sum(gap["frames"] for gap in recording.gaps) - unrecorded,
@@ -53,18 +52,10 @@ def percent(share: float) -> str:
     return "100%" if share == 1 else f"{min(share, 0.999):.1%}"
 
 
-def utc_of(survey: Survey, frame: int) -> str | None:
-    """By the first row's time and the nominal rate."""
-    if "utc_ns" not in survey.first:
-        return None
-    since_ns = round((frame - survey.first_frame) * survey.recording.frame_period * 1e9)
-    return utc_text(int(survey.first["utc_ns"][0]) + since_ns)
-
-
 def _exposure(survey: Survey, exposure: dict[str, Any]) -> dict[str, Any]:
     start, period_s = exposure["start_frame"], survey.recording.frame_period
     return exposure | {
-        "start_utc": utc_of(survey, start),
+        "start_utc": survey.utc(start),
         "start_s": start * period_s,
         "duration_s": (exposure["end_frame"] + 1 - start) * period_s,
     }

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from ftcore.plotting import house_style, rendered
 from ftcore.recording.recording import Recording
 from ftcore.report import frequency_plots, time_plots
-from ftcore.report.figures import percent, summarise, utc_of
+from ftcore.report.figures import percent, summarise
 from ftcore.report.lines import Vibration, vibrations
 from ftcore.report.spectra import Welch
 from ftcore.report.survey import Survey
@@ -50,7 +50,7 @@ def make_report(
         events=sorted(kept, key=lambda event: event["frame"]),
         event_count=len(events),
         max_exposures=_MAX_EXPOSURES,
-        utc_of=lambda frame: utc_of(survey, frame),
+        utc_of=survey.utc,
         settings_text=json.dumps(recording.settings, indent=2, ensure_ascii=False),
         version=metadata.version("ftcore"),
     )

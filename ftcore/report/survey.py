@@ -1,5 +1,6 @@
 """Go through a recording once, and keep only what the page shows."""
 
+import bisect
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from ftcore.errors import InputError
 from ftcore.recording import open_loop
+from ftcore.recording.layout import utc_text
 from ftcore.recording.recording import Recording
 from ftcore.report.spectra import Spectra
 from ftcore.state import TRACKING
@@ -17,12 +19,13 @@ from ftcore.telemetry.statistics import Mean
 Array = NDArray[np.float64]
 
 _BINS = 900
+_FRAMES_PER_STAMP = 1000
 _MIN_BIN_FRAMES = 4
 _CLOSE_UP_FRAMES = 30
 _WANTED = (
     *open_loop.COLUMNS,
     *("state", "residual_um", "target_um", "snr", "group_delay_um", "true_residual_um"),
-    *("fringe_jump", "wrong_fringe_frames"),
+    *("fringe_jump", "wrong_fringe_frames", "utc_ns"),
 )
 
 
@@ -58,8 +61,7 @@ class Survey:
         names = contents.telescope_names
         self.pairs = list(zip(*open_loop.pairs(len(names)), strict=True))
         self.baselines = [f"{names[j]}–{names[k]}" for j, k in self.pairs]
-        self.first = recording.select(slice(1))
-        self.first_frame = int(self.first["frame"][0])
+        self.first_frame = int(recording.select(slice(1), [])["frame"][0])
         self.last_frame = int(recording.select(slice(-1, None), [])["frame"][0])
         span = max(self.last_frame + 1 - self.first_frame, 1)
         self._bin_frames = max(-(-span // _BINS), _MIN_BIN_FRAMES)
@@ -77,10 +79,18 @@ class Survey:
         """The frames around the first jump."""
         self._steps = open_loop.FringeSteps(contents.fringe_um)
         self._previous_frame = -1
+        self._clock: list[tuple[int, int]] = []  # Some frames and their UTC in ns.
         self._was_tracked = np.zeros((1, len(self.baselines)), bool)
         for block in recording.blocks(name for name in _WANTED if name in recording):
             self._add(block)
             progress(block.frames)
+
+    def utc(self, frame: int) -> str | None:
+        """From the nearest stamp before it, since the camera's rate drifts over a night."""
+        if not self._clock:
+            return None
+        stamped, utc_ns = self._clock[max(bisect.bisect(self._clock, (frame + 1,)) - 1, 0)]
+        return utc_text(utc_ns + round((frame - stamped) * self.recording.frame_period * 1e9))
 
     def _add(self, block: Telemetry) -> None:
         frames = block["frame"]
@@ -88,6 +98,9 @@ class Survey:
             self.contents, np.append(frames, self.last_frame + 1), self._previous_frame
         )
         self._previous_frame = int(frames[-1])
+        if "utc_ns" in block:
+            every = slice(None, None, _FRAMES_PER_STAMP)
+            self._clock += zip(frames[every].tolist(), block["utc_ns"][every].tolist(), strict=True)
         tracked, tracking = open_loop.is_tracked(block), block["state"] == TRACKING
         self.tracking_rows += int(tracking.sum())
         if self.lock_frame is None and tracking.any():

@@ -118,6 +118,7 @@ def _naming(point: dict[str, str]) -> Iterator[None]:
 def _portable(registry: Registry, settings: Settings) -> dict[str, Any]:
     """The settings in force with absolute paths, since a cluster's workers start elsewhere."""
     values = registry.in_force(settings)
+    del values["server"]  # A sweep serves nothing, and the token is not for sending around.
     sections = {"record": settings.record, **registry.sections(settings)}
     tables = [(settings, values), *((one, values[name]) for name, one in sections.items() if one)]
     for model, table in tables:
