@@ -97,4 +97,8 @@ def disturbance_um(contents: Contents, blocks: Iterable[Telemetry]) -> Array:
     if locked[-1] - locked[0] >= _MAX_FRAMES:
         raise too_long
     paths_um = bridged(frames, paths_um, np.arange(locked[0], locked[-1] + 1))
-    return np.asarray((paths_um - paths_um[0]) @ np.linalg.pinv(matrix).T)
+
+    from ftcore.recording.denoising import telescope_paths  # SciPy's filters are slow to import.
+
+    paths_um = telescope_paths(paths_um - paths_um[0], matrix)
+    return np.asarray(paths_um - paths_um[0])

@@ -49,8 +49,8 @@ class Recording(Mapping[str, NDArray[Any]]):
     def disturbance_um(self) -> NDArray[np.float64]:
         """(frames, telescopes): the pseudo-open loop, from the first lock to the last.
 
-        There is a row for every frame, with straight lines across gaps. Steps of whole fringes are
-        taken out, and so are the mean over telescopes and the first row's paths.
+        There is a row for every frame, with straight lines across gaps. It starts from zero, and
+        has neither the loop's own steps of whole fringes nor the power of the sensor's noise.
         """
         return open_loop.disturbance_um(self._contents, self.blocks(open_loop.COLUMNS))
 

@@ -160,6 +160,17 @@ def test_a_recording_becomes_the_whole_of_the_simulators_disturbance(night, expo
     assert rms_nm(error_um - error_um.mean(axis=0)) < NOISE_NM < rms_nm(then_um.std(axis=0)) / 30
 
 
+def test_the_sensors_noise_is_not_played_as_disturbance(tmp_path):
+    seen = recorded(tmp_path, 6, scenario="at", snr=5)
+    played_um = baselines(ftcore.read_telemetry(tmp_path).disturbance_um())
+    true_nm, raw_nm, played_nm = (
+        rms_nm(np.diff(paths_um[-4000:], axis=0))
+        for paths_um in (baselines(seen.true_disturbance_um), seen.open_loop_um, played_um)
+    )
+    assert raw_nm > 3 * true_nm
+    assert 0.8 * true_nm < played_nm < 1.5 * true_nm
+
+
 def test_a_fringe_jump_is_no_part_of_the_disturbance(tmp_path):
     seen = recorded(tmp_path / "jump", 1.5, scenario="quiet", events=[jump(1, [2])])
     assert np.abs(np.diff(seen.open_loop_um[900:], axis=0)).max() > 2
