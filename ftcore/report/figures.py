@@ -69,6 +69,8 @@ def _findings(survey: Survey, figures: dict[str, Any]) -> list[str]:
         found.append("There was never a lock on all the telescopes.")
     elif figures["locked_share"] < _LOW_LOCKED_SHARE:
         found.append(f"The lock was complete for only {figures['locked_share']:.1%} of the time.")
+    if survey.lock_frame is not None and not any(figures["tracked_share"]):
+        found.append("No phase could be used. In an OPDC table, only rows of STATE 3 count.")
     shares = np.nanmean(survey.envelopes["locked"].mean, axis=0)
     for name, share in zip(survey.contents.telescope_names, shares, strict=True):
         if share == 0 < shares.max():

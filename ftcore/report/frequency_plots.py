@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from ftcore.plotting import INK, RED, SERIES, label, plain_log_ticks
 from ftcore.report.lines import Vibration
-from ftcore.report.resonances import Line
+from ftcore.report.resonances import LEAST_DENSITY, Line
 from ftcore.report.spectra import Welch, reverse_cumulative_nm
 from ftcore.report.survey import Survey
 from ftcore.report.time_plots import WIDTH_IN
 
 _NM2_PER_UM2 = 1e6
 _DENSITY = "power spectral density (nm²/Hz)"
-_LEAST_DENSITY = 1e-4
+_LEAST_DENSITY = _NM2_PER_UM2 * LEAST_DENSITY
 _FAST_HZ = 3.0
 _LABEL_SPACING = 0.1
 
@@ -29,7 +29,7 @@ def spectra(survey: Survey, welch: Welch, shown: list[int], cumulative: bool) ->
         for density, colour in ((welch.open_loop, RED), (welch.residual, INK)):
             values = np.maximum(_NM2_PER_UM2 * density[baseline], _LEAST_DENSITY)
             if cumulative:
-                values = reverse_cumulative_nm(welch, density[baseline])
+                values = reverse_cumulative_nm(welch, np.maximum(density[baseline], LEAST_DENSITY))
             width = 1.3 if cumulative else 0.6
             curves += axes.plot(welch.frequency_hz, values, color=colour, linewidth=width)
         remark = f": residual {values[0]:.0f} nm" if cumulative else ""
@@ -55,7 +55,8 @@ def telescopes(welch: Welch, vibrations: list[Vibration]) -> Figure:
     levels = []
     for axes, vibration in zip(panels, vibrations, strict=True):
         density, limit = (_NM2_PER_UM2 * one[shown] for one in (vibration.density, vibration.limit))
-        levels.append(np.maximum(np.maximum(density, limit), _LEAST_DENSITY))
+        limit = np.maximum(limit, _LEAST_DENSITY)
+        levels.append(np.maximum(density, limit))
         axes.fill_between(frequency_hz, _LEAST_DENSITY, limit, color="#d9dee6", linewidth=0)
         axes.plot(frequency_hz, np.where(density > limit, density, np.nan), RED, linewidth=0.6)
         axes.set_title(f"Telescope {label(vibration.name)}")

@@ -16,16 +16,18 @@ from ftcore.report.spectra import Welch
 
 Array = NDArray[np.float64]
 
+LEAST_DENSITY = 1e-10  # µm²/Hz
+
+_DYNAMIC_RANGE = 1e-6  # Under that lie the side lobes of the strongest line.
 _LOWEST_HZ = 3.0
 _LOWEST_BIN = 3  # Those below are spoilt by taking out each segment's trend.
 _FLOOR_KNOTS = 8
 _MAX_RESONANCES = 24
 _ROUNDS = 3
-_MAX_DAMPING = 0.06
+_MIN_DAMPING, _MAX_DAMPING = 1e-9, 0.06
 _SMOOTHING = (0.0, 0.005, 0.015)  # Of the frequency, since a resonance's width grows with it.
 _MIN_CONTRAST = 1.5
-_CANDIDATE_SIGMAS = 2.5
-_MIN_SIGMAS = 2.5
+_MIN_SIGMAS = 2.5  # Of a peak to be tried, and of its fitted variance to be kept.
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class LineFinder:
         self._floor = np.transpose([np.interp(np.log(hz), knots, k) for k in np.eye(len(knots))])
         self._lag_rad = 2 * np.pi * np.arange(welch.length) / (welch.length * step_hz)
         overlap = np.correlate(welch.window, welch.window, "full")[welch.length - 1 :]
+        # A segment's expected spectrum is the transform of the covariance times this overlap.
         self._lag_weight = 4 * overlap / (overlap[0] * welch.length * step_hz)
         self._lag_weight[0] /= 2
         # Through Hann's window, neighbouring frequencies are about half independent.
@@ -60,7 +63,7 @@ class LineFinder:
 
     def find(self, density: Array, doubt: Array) -> list[Line]:
         """The strongest first. The density scatters as one of `density + doubt` would."""
-        doubt = doubt[self._used] + 1e-20
+        doubt = doubt[self._used] + max(_DYNAMIC_RANGE * density[self._used].max(), LEAST_DENSITY)
         seen = np.maximum(density[self._used] + doubt, doubt / 3)
         floor = np.linalg.lstsq(self._floor, np.log(np.maximum(seen - doubt, doubt / 10)))[0]
         lines = np.empty((0, 3))  # frequency, and the logarithms of half-width and variance
@@ -99,7 +102,7 @@ class LineFinder:
             ratio = np.log(weights @ excess)
             at, facts = find_peaks(ratio, prominence=np.log(_MIN_CONTRAST), width=0)
             sigmas = np.minimum(facts["prominences"], ratio[at]) / scatter[at]
-            for index in np.flatnonzero(sigmas > _CANDIDATE_SIGMAS):
+            for index in np.flatnonzero(sigmas > _MIN_SIGMAS):
                 peaks.append((sigmas[index], at[index], facts["widths"][index], ratio[at[index]]))
         taken = [(hz, np.exp(log_width)) for hz, log_width, _ in lines]
         found: list[list[float]] = []
@@ -121,7 +124,7 @@ class LineFinder:
         """Least squares on the logarithm, whose scatter is the same at every frequency."""
         hz = lines[:, 0]
         reach_hz = np.maximum(0.03 * hz, self._step_hz)
-        low = np.c_[hz - reach_hz, np.log(np.full_like(hz, self._step_hz / 1000)), lines[:, 2] - 20]
+        low = np.c_[hz - reach_hz, np.log(_MIN_DAMPING * hz), lines[:, 2] - 20]
         high = np.c_[hz + reach_hz, np.log(_MAX_DAMPING * hz), lines[:, 2] + 20]
         bounds = np.r_[floor - 20, low.ravel()], np.r_[floor + 20, high.ravel()]
         slopes = [np.empty(0)]
@@ -135,7 +138,7 @@ class LineFinder:
 
         start = np.clip(np.r_[floor, lines.ravel()], *bounds)
         # The solver asks for the slopes only where it has just asked for the misfit.
-        best = least_squares(misfit, start, lambda _: slopes[0], bounds, ftol=1e-3, max_nfev=30)
+        best = least_squares(misfit, start, lambda _: slopes[0], bounds, ftol=1e-3, max_nfev=40)
         return best.x[:_FLOOR_KNOTS], best.x[_FLOOR_KNOTS:].reshape(-1, 3), best.jac
 
     def _shapes(self, lines: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ Array = NDArray[np.float64]
 _SEGMENT_FRAMES = (4096, 1024, 256)
 _MIN_TRACKED_SHARE = 0.9
 _MIN_SEGMENTS = 3
-_AMPLE_SEGMENTS = 10
+_AMPLE_SEGMENTS = (10, 5)  # Of the two longer lengths.
 
 
 class Welch:
@@ -86,11 +86,11 @@ class Spectra:
         present = shortest.segments >= _MIN_SEGMENTS
         if not present.any():
             return None
-        for trial in self._trials[:-1]:
+        for trial, ample in zip(self._trials, _AMPLE_SEGMENTS, strict=False):
             used = (
                 trial.segments * trial.length / np.maximum(shortest.segments * shortest.length, 1)
             )
-            if np.median(used[present]) >= 0.5 and trial.segments.max() >= _AMPLE_SEGMENTS:
+            if np.median(used[present]) >= 0.5 and trial.segments.max() >= ample:
                 return trial
         return shortest
 

@@ -2,6 +2,7 @@
 
 import bisect
 from collections.abc import Callable
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -59,8 +60,7 @@ class Survey:
         if not recording.frames:
             raise InputError(f"{recording.files[0]} has no frames")
         names = contents.telescope_names
-        self.pairs = list(zip(*open_loop.pairs(len(names)), strict=True))
-        self.baselines = [f"{names[j]}–{names[k]}" for j, k in self.pairs]
+        self.baselines = [f"{first}–{second}" for first, second in combinations(names, 2)]
         self.first_frame = int(recording.select(slice(1), [])["frame"][0])
         self.last_frame = int(recording.select(slice(-1, None), [])["frame"][0])
         span = max(self.last_frame + 1 - self.first_frame, 1)

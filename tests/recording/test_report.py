@@ -125,6 +125,16 @@ def test_the_spectra_are_scipys_and_sum_to_the_rms():
     assert reverse_cumulative_nm(welch, welch.residual)[:, 0] == pytest.approx([100] * 6, rel=0.02)
 
 
+def test_a_pure_tone_with_no_noise_is_one_line():
+    frames, paths_um = np.arange(20_000), np.zeros((20_000, 4))
+    paths_um[:, 0] = 0.1 * np.sqrt(2) * np.sin(2 * np.pi * 47.3e-3 * frames)
+    spectra = Spectra(6, 1e-3)
+    spectra.add(frames, baselines(paths_um), baselines(paths_um))
+    ((found,), *others) = (one.lines for one in vibrations(spectra.best(), tuple("abcd")))
+    assert (found.frequency_hz, found.rms_nm) == pytest.approx((47.3, 100), rel=0.02)
+    assert others == [[], [], []]
+
+
 def test_lines_are_found_through_chopping_and_missed_frames_and_none_is_made_up():
     random, frames = np.random.default_rng(2), np.arange(30_000)
     paths_um = random.normal(0, 0.02, (30_000, 4)).cumsum(axis=0)
