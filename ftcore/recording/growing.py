@@ -78,7 +78,7 @@ class GrowingFile:
             self._show(0, self._slots[0])
 
     def append(self, rows: NDArray[np.void], tail: bytes) -> None:
-        if not os.fstat(self._descriptor).st_nlink:
+        if not (os.fstat(self._descriptor).st_nlink or self.path.exists()):
             raise FileNotFoundError(errno.ENOENT, f"{self.path.name} was deleted")
         self._write(self._rows_at + self.rows * self._row_bytes, rows.tobytes())
         slots = self._slots

@@ -35,8 +35,8 @@ def read_opdc(path: Path) -> Contents:
     found = extensions(path)
     if "OPDC" not in found:
         raise InputError(
-            f"{path} has no OPDC table, and is not an ftcore recording. GRAVITY's raw files have "
-            "that table, but most reduced products do not."
+            f"{path} has no OPDC table, and is not an ftcore recording. Of GRAVITY's files, try "
+            "the raw one rather than a reduced product."
         )
     header, table = found["PRIMARY"].header, _Table(found["OPDC"])
     time_us = table.time_us()

@@ -35,7 +35,7 @@ def ran(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(workers, "_on_processes", one_by_one)
-    monkeypatch.setattr("ftcore.cli.sweep.plot.rendered", lambda figure: b"")
+    monkeypatch.setattr("ftcore.cli.sweep.plot.residual_against_snr", lambda results: b"")
     return runs
 
 

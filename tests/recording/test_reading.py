@@ -96,7 +96,7 @@ def test_a_bad_file_is_refused_by_its_fault(tmp_path, content, message):
 CARDS = [at for at in range(0, len(WHOLE), 80) if WHOLE[at + 8 : at + 10] == b"= "]
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=60)
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.sampled_from(CARDS),
     st.sampled_from([0, 5, 11, 12, 28, 29]),

@@ -97,6 +97,8 @@ def _on_processes(count: int, runs: Sequence[Run]) -> Batches:
 def _on_cluster(address: str, runs: Sequence[Run]) -> Batches:
     import distributed
 
+    # It logs pages of tracebacks on losing its scheduler, which is told in one line below.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:
