@@ -181,16 +181,19 @@ def test_a_live_recorder_writes_without_being_closed_and_counts_gaps(tmp_path, f
 
 @pytest.mark.parametrize("fault", ["full", "broken", "deleted", "full to the end"])
 async def test_a_failing_disk_is_told_of_and_tracking_goes_on(tmp_path, monkeypatch, fault):
-    pwrite, folder = os.pwrite, tmp_path / "night"
+    pwrite, folder, allocated, is_failing = os.pwrite, tmp_path / "night", set(), False
 
-    def failing(descriptor, content, at):
-        if fault == "broken":
-            raise OSError(errno.EIO, os.strerror(errno.EIO))
-        if len(content) > 65_536:
-            pwrite(descriptor, content[:5000], at)
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    def disk(descriptor, content, at):
+        """When full, it still takes a write to pages that it has already."""
+        inode = os.fstat(descriptor).st_ino
+        pages = {(inode, page) for page in range(at // 4096, (at + len(content) + 4095) // 4096)}
+        if is_failing and (fault == "broken" or not pages <= allocated):
+            code = errno.EIO if fault == "broken" else errno.ENOSPC
+            raise OSError(code, os.strerror(code))
+        allocated.update(pages)
         return pwrite(descriptor, content, at)
 
+    monkeypatch.setattr(os, "pwrite", disk)
     settings = {"control": {"law": "integrator"}, "record": {"directory": folder}}
     async with simulated_tracker(**settings) as tracker:
         stream = tracker.events()
@@ -198,11 +201,10 @@ async def test_a_failing_disk_is_told_of_and_tracking_goes_on(tmp_path, monkeypa
         await tracker.sleep(1)
         if fault == "deleted":
             shutil.rmtree(folder)
-        else:
-            monkeypatch.setattr(os, "pwrite", failing)
+        is_failing = fault != "deleted"
         await tracker.sleep(1.5)
         if fault != "full to the end":
-            monkeypatch.undo()
+            is_failing = False
             await tracker.sleep(1.5)
     assert tracker.status.state == "tracking"
     told = [one for one in stream.drain() if one.kind.startswith("recording")]

@@ -3,7 +3,7 @@ import pytest
 
 import ftcore
 import ftcore_replay
-from ftcore.testing import record
+from ftcore.testing import check_backend, record
 from tests.recording.helpers import recorded
 from tests.support import jump
 
@@ -75,6 +75,13 @@ async def test_what_cannot_be_played_is_refused(night, tmp_path, monkeypatch):
         with pytest.raises(ftcore.InputError, match=message):
             async with replaying(path, **options):
                 pytest.fail("it started")
+
+
+@pytest.mark.parametrize("lockstep", [True, False])
+def test_it_conforms_except_that_it_ignores_commands(night, lockstep):
+    (factory,) = ftcore_replay.ftcore_backends()
+    settings = ftcore_replay.ReplaySettings(path=night[0], lockstep=lockstep, repeat=True)
+    assert "frames" in check_backend(factory.create(settings), skip=["commands", "feedback"])
 
 
 def test_a_recording_with_no_pixels_is_refused(tmp_path):
