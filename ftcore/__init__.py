@@ -12,6 +12,8 @@ _HOMES = {
     "events": ["Event"],
     "hookspecs": ["Factory", "hookimpl"],
     "nodes.remote": ["connect"],
+    "recording.reading": ["read_telemetry"],
+    "recording.recording": ["Recording"],
     "requests": ["Dispersion", "Waveform"],
     "runtime.exposure": ["Exposure"],
     "runtime.fringe_tracker": ["FringeTracker"],
@@ -36,6 +38,8 @@ if TYPE_CHECKING:
     from ftcore.hookspecs import Factory as Factory
     from ftcore.hookspecs import hookimpl as hookimpl
     from ftcore.nodes.remote import connect as connect
+    from ftcore.recording.reading import read_telemetry as read_telemetry
+    from ftcore.recording.recording import Recording as Recording
     from ftcore.requests import Dispersion as Dispersion
     from ftcore.requests import Waveform as Waveform
     from ftcore.runtime.exposure import Exposure as Exposure

@@ -31,7 +31,7 @@ def read_gravity_p2vm(path: str | PathLike[str]) -> dict[str, Any]:
         header = hdus[0].header
         if "ESO FT RATE" in header:  # A period, whatever its name says.
             arguments["frame_period"] = header["ESO FT RATE"]
-        if (taps := _piezo_taps(path, header)) is not None:
+        if (taps := piezo_taps(path, header)) is not None:
             arguments["actuator_response"] = taps
         return arguments
 
@@ -65,7 +65,7 @@ def _polarisation(path: str | PathLike[str], table: Any) -> NDArray[np.intp]:
     return np.unique(letters, return_inverse=True)[1]
 
 
-def _piezo_taps(path: str | PathLike[str], header: Any) -> NDArray[np.float64] | None:
+def piezo_taps(path: str | PathLike[str], header: Any) -> NDArray[np.float64] | None:
     def keyword(beam: int, tap: int) -> str:
         return f"ESO FT KAL P{beam}_RESP{tap}"
 

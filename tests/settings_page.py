@@ -11,6 +11,7 @@ from ftcore.scheduling import RealtimeSettings
 from ftcore.server_settings import ServerSettings
 from ftcore.settings import HookSettings
 from ftcore_gra4mat import Gra4matSettings
+from ftcore_replay import ReplaySettings
 from ftcore_rmn.settings import RingSettings
 from ftcore_sim import BadPixel, ScriptedEvent, SimSettings, VibrationLine
 
@@ -31,6 +32,7 @@ SECTIONS = {
     "Each of sim.vibration": VibrationLine,
     "Each of sim.events": ScriptedEvent,
     "Each of sim.bad_pixels": BadPixel,
+    "replay": ReplaySettings,
     "gra4mat": Gra4matSettings,
 }
 SIGNS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤", "max_length": "length ≤"}

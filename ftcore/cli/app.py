@@ -23,6 +23,8 @@ from ftcore.cli.options import (
     with_priority,
 )
 from ftcore.cli.plugged import add_plugin_commands
+from ftcore.cli.recordings import export, report
+from ftcore.cli.sweep.command import sweep
 from ftcore.cli.terminal import printable
 from ftcore.errors import FtcoreError, InputError
 
@@ -124,9 +126,6 @@ def bench(
         print_verdict(figures)
 
 
-app.command()(calibrate)
-
-
 @app.command("config")
 def show_config(
     backend: Backend = None,
@@ -153,6 +152,10 @@ def show_plugins(as_json: Json = False) -> None:
         print(json.dumps({"plugins": plugins}, indent=2))
     else:
         print_plugins(plugins)
+
+
+for command in (calibrate, report, export, sweep):
+    app.command()(command)
 
 
 def main() -> None:

@@ -214,7 +214,8 @@ def _keep_pixels(loop: Loop, silent: bool) -> None:
     if silent:
         fill_rows(loop.raw.pixels_adu, math.nan)
     else:
-        copy_words(array_at(address_of(loop.pixels), loop.pixels.size, np.int64), loop.raw.words)
+        kept = array_at(address_of(loop.raw.pixels_adu), loop.pixels.size, np.int64)
+        copy_words(array_at(address_of(loop.pixels), loop.pixels.size, np.int64), kept)
     stage(loop.telemetry, loop.raw.words, len(loop.core.report.words) + len(loop.timing.words))
 
 

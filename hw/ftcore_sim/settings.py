@@ -1,5 +1,6 @@
 """What the simulator simulates."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -12,6 +13,12 @@ MAX_SCRIPTED_EVENTS = 64
 Telescopes = Annotated[tuple[Annotated[int, Field(ge=1)], ...], Field(max_length=16)]
 Bounded = Annotated[float, Field(ge=-1e4, le=1e4)]
 Taps = tuple[tuple[float, ...], ...]
+
+
+def is_recording(path: str | Path) -> bool:
+    """Whether a disturbance is a night's pseudo-open loop, which has the atmosphere in it."""
+    endings = (".fits", ".fit", ".fits.gz", ".fits.z")
+    return str(path).lower().endswith(endings) or os.path.isdir(os.path.expanduser(path))
 
 
 class VibrationLine(Section):
@@ -155,7 +162,11 @@ class SimSettings(Section):
     )
     disturbance: Path | None = Field(
         default=None,
-        description="A CSV or .npy file of paths. It replaces the scenario's vibration.",
+        description="A CSV or .npy file of paths, in place of the scenario's vibration; or a "
+        "recording, in place of its atmosphere too.",
+    )
+    disturbance_run: str | None = Field(
+        default=None, description="Which run, where it is a folder that holds several."
     )
     disturbance_unit: Literal["m", "mm", "um", "nm"] | None = Field(
         default=None, description="The unit of its paths, where its header gives none."
@@ -215,6 +226,8 @@ class SimSettings(Section):
         preset = dict(PRESETS.get(str(given.get("scenario", "ut")).strip().lower(), {}))
         if given.get("disturbance"):
             preset.pop("vibration", None)
+            if is_recording(str(given["disturbance"])):
+                preset["atmosphere"] = False
         if "flux_e_per_s" in given:
             preset.pop("snr", None)
         return preset | given

@@ -3,6 +3,7 @@ import contextlib
 import logging
 import os
 import signal
+import threading
 
 import anyio
 import numpy as np
@@ -90,6 +91,24 @@ async def test_cancelling_an_anyio_task_group_parks():
         await group.start(host)
         group.cancel_scope.cancel()
     assert_parked(backend)
+
+
+async def test_200_starts_and_stops_leak_no_thread_task_or_descriptor(tmp_path):
+    def held():
+        return set(threading.enumerate()), asyncio.all_tasks(), len(os.listdir("/dev/fd"))
+
+    async def cycle(number):
+        record = {"directory": tmp_path if number % 10 == 0 else None}
+        sim = {"scenario": "quiet", "lockstep": number % 2 == 0, "water_time_s": 1}
+        async with simulated_tracker("gra4mat", sim=sim, record=record) as tracker:
+            await tracker.start()
+            await tracker.stop()
+
+    await cycle(0)
+    before = held()
+    for number in range(200):
+        await cycle(number)
+    assert held() == before
 
 
 async def test_cancellation_while_starting_touches_no_hardware():
