@@ -7,7 +7,7 @@ serve: .venv/.installed
 	$(BIN)/ftcore serve $(ARGS)
 
 test: .venv/.developer
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 lint: .venv/.developer
 	$(BIN)/ruff check .

@@ -12,6 +12,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """For the workers and their subprocesses, which share few cores."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    os.environ["PYTEST_ADDOPTS"] = "-p no:schemathesis"
+
+
 def pytest_sessionstart(session):
     """Compile once, rather than in every worker and subprocess at the same time."""
     if not hasattr(session.config, "workerinput"):

@@ -19,7 +19,7 @@ async def served(*plugins, server=None, **settings):
     """Yield the tracker and its address."""
     tracker = simulated_tracker(*plugins, server={"lease_s": 60} | (server or {}), **settings)
     with listen(tracker.settings.server) as listener:
-        async with serving(create_app(tracker), listener, 32), tracker:
+        async with serving(create_app(tracker), listener), tracker:
             yield tracker, address_of(listener)
 
 

@@ -15,6 +15,18 @@ from ftcore.testing import record, simulated_tracker
 ROOT = Path(__file__).parents[1]
 PERIOD_S = 1.1e-3
 HALF_FRINGE_UM = 1.1
+PUBLIC_PACKAGES = (
+    "ftcore",
+    "ftcore.compiled",
+    "ftcore.realtime",
+    "ftcore.events",
+    "ftcore.air",
+    "ftcore.files",
+    "ftcore.nodes",
+    "ftcore.cli",
+    "ftcore.server",
+    "ftcore.testing",
+)
 
 
 def measured_data():

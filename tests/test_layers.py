@@ -3,18 +3,7 @@ import importlib
 
 import pytest
 
-from tests.support import ROOT
-
-PUBLIC_PACKAGES = (
-    "ftcore",
-    "ftcore.compiled",
-    "ftcore.realtime",
-    "ftcore.events",
-    "ftcore.air",
-    "ftcore.files",
-    "ftcore.nodes",
-    "ftcore.cli",
-)
+from tests.support import PUBLIC_PACKAGES, ROOT
 
 
 @pytest.mark.parametrize("folder", ["hw", "plugins", "examples"])
@@ -22,7 +11,7 @@ def test_bundled_plugins_use_only_what_a_strangers_could(folder):
     for path in (ROOT / folder).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "ftcore":
-                assert node.module in (*PUBLIC_PACKAGES, "ftcore.testing"), path
+                assert node.module in PUBLIC_PACKAGES, path
                 exported = importlib.import_module(node.module).__all__
                 assert {alias.name for alias in node.names} <= set(exported), path
 

@@ -8,6 +8,7 @@ FILE = '# réglages\n[control]\nlaw = "gravity"\nfit_period_s = 2\n[sim]\nseed =
 
 def test_arguments_beat_variables_beat_the_file(tmp_path, monkeypatch):
     (tmp_path / "s.toml").write_text(FILE)
+    monkeypatch.delenv("FTCORE_RMN__PATH")
     monkeypatch.setenv("FTCORE_CONTROL__LAW", "integrator")
     monkeypatch.setenv("FTCORE_SIM__SEED", "2")
     monkeypatch.setenv("FTCORE_PLUGINS", "a, B")

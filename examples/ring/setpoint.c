@@ -96,7 +96,7 @@ int main(int count, char **arguments) {
     int answered = 0;
     for (int beats = 0; beats < PATIENCE_S * BEATS_PER_S && !answered; beats++) {
         beat(RUNNING);
-        answered = read_block(REPLY, reply) >= 5 && reply[0] == me && reply[1] == ticket;
+        answered = read_block(REPLY, reply) >= 5 && reply[0] == me;
     }
     int taken = answered && reply[2] == 0;
     if (taken) puts("the loop has taken the setpoint");

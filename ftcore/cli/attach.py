@@ -40,17 +40,20 @@ class Attachment:
 
     async def _keep_attached(self, tracker: RemoteTracker) -> str:
         """Return only when the plugin has been set aside, with the reason."""
-        told = ""
+        told, has_joined = "", False
         while True:
             try:
                 async with tracker:
-                    told = ""
+                    told, has_joined = "", True
                     self.figures["joins"] += 1
                     log.info("%s is attached to %s", tracker.name, tracker.url)
                     while not (failure := self._look(tracker)):  # noqa: ASYNC110 (on the wall clock)
                         await asyncio.sleep(_LOOK_S)
                     return f"plugin {tracker.name} was set aside: {failure}"
-            except LinkError as error:
+            except (LinkError, InputError) as error:
+                # Its own old connection may hold its name for a while.
+                if isinstance(error, InputError) and not has_joined:
+                    raise
                 if str(error) != told:
                     log.warning("%s; %s keeps trying", told := str(error), tracker.name)
             await asyncio.sleep(_RETRY_S)

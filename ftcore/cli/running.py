@@ -110,9 +110,8 @@ async def _server(tracker: FringeTracker) -> AsyncIterator[str]:
     from ftcore.server import create_app
     from ftcore.server.hosting import address_of, listen, serving
 
-    settings = tracker.settings.server
-    with listen(settings) as listener:
-        async with serving(create_app(tracker), listener, settings.max_clients):
+    with listen(tracker.settings.server) as listener:
+        async with serving(create_app(tracker), listener):
             yield address_of(listener)
 
 

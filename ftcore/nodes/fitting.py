@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from ftcore.control.fitting.refusal import FitRefusedError, TooFewFramesError
 from ftcore.control.settings import ControlSettings
-from ftcore.errors import InputError
 from ftcore.nodes.words import (
     Packing,
     Words,
@@ -25,8 +24,6 @@ from ftcore.runtime.local_session import LocalSession
 if TYPE_CHECKING:
     from ftcore.control.fitting.fitter import Fit, Fitter
     from ftcore.control.model import Model
-
-_MALFORMED = (InputError, KeyError, TypeError, ValueError, IndexError)
 
 
 class OutsideFitter:
@@ -52,8 +49,8 @@ class OutsideFitter:
             return self._read(*unseal(answer))
         except FitRefusedError:
             raise
-        except _MALFORMED as error:
-            raise FitRefusedError(f"the fitter's answer is malformed: {error!r}") from None
+        except Exception as error:
+            raise FitRefusedError(f"the fitter's answer is malformed: {error!r:.200}") from None
 
     @functools.cached_property
     def _model(self) -> "Model":
@@ -94,14 +91,16 @@ class FitServer:
     def answer(self, question: Words) -> Words:
         """Fit a model. Whatever the question holds, the answer is a model or a refusal."""
         try:
-            head, body = unseal(question)
-            model, recovery = self._fitter(head).fit(Packing(head["columns"], 64).unpack(body))
+            return self._fit(*unseal(question))
         except TooFewFramesError:
             return seal({"refusal": ""})
         except FitRefusedError as error:
             return seal({"refusal": str(error)})
-        except _MALFORMED as error:
-            return seal({"refusal": f"the fitter cannot read the loop's frames: {error!r}"})
+        except Exception as error:
+            return seal({"refusal": f"the fitter cannot use the loop's frames: {error!r:.200}"})
+
+    def _fit(self, head: dict[str, Any], body: Words) -> Words:
+        model, recovery = self._fitter(head).fit(Packing(head["columns"], 64).unpack(body))
         self.fits += 1
         packing = Packing(columns_of(model.dtype), 64)
         head = {"columns": packing.columns, "recovery": recovery}

@@ -83,10 +83,12 @@ class Feed:
         await self._blocks._wait()
 
     def take(self, greet: bool = False) -> Words | None:
-        """Return a message of all that is new, if anything is. To `greet` is to send the status."""
+        """Return all that is new, if anything is. `greet` repeats the status and the last row."""
         head = self._news(greet)
         if not (blocks := self._blocks.drain()):
-            return seal(head) if head else None
+            if not greet or self.newest is None:
+                return seal(head) if head else None
+            return seal(head | {"rows": self._rows}, self._packing.pack(self.newest._rows[-1:]))
         self.newest = block = Telemetry.join(blocks)
         self._rows += block.lost + block.frames
         return seal(head | {"rows": self._rows}, self._packing.pack(block._rows))

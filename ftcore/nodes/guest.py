@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ftcore.control.settings import MAX_WAVEFORMS
 from ftcore.errors import InputError
 from ftcore.events import NodeJoined, NodeLeft, NodeLost
 from ftcore.nodes.messages import Reply, Request
@@ -19,7 +20,7 @@ _LOST_GUESTS_SHOWN = 8
 
 class Guest:
     """Made by `Gateway.admit`. Once it has gone, its freezes end at once, and its setpoint goes
-    as soon as nobody is exposing."""
+    as soon as nobody has mobility frozen."""
 
     def __init__(self, name: str, session: LocalSession, announced: bool = True) -> None:
         guests = session.guests
@@ -27,7 +28,11 @@ class Guest:
             raise InputError(f"a name must be 1 to {MAX_NAME_LETTERS} printable characters")
         if name == "host" or guests.get(name, session.arbiter.has(name)):
             raise InputError(f"the loop has a source called {name!r} already")
-        if sum(guests.values()) >= _MAX_GUESTS:
+        # Those that have gone count too, while their paths wait for a freeze to end.
+        lingering = {one for one in guests if not session.arbiter.asks_nothing(Source(one))}
+        if name in lingering and not announced:
+            raise InputError(f"the last client called {name!r} has a setpoint still in force")
+        if sum(guests[one] or one in lingering - {name} for one in guests) >= _MAX_GUESTS:
             raise InputError(f"the loop has its limit of {_MAX_GUESTS} clients already")
         self.name = name
         self._session = session
@@ -83,6 +88,8 @@ class Guest:
 
     def _checked_paths(self, request: Request) -> dict[str, Any]:
         arbiter = self._session.arbiter
+        if len(request.waveforms) > MAX_WAVEFORMS:
+            raise InputError(f"at most {MAX_WAVEFORMS} waveforms can play at once")
         waveforms = (arbiter.check_setpoint(Waveform(*one)) for one in request.waveforms)
         return (
             arbiter.check_setpoint(request.setpoint)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import anyio
 
-from ftcore.errors import InputError, TrackerError
+from ftcore.errors import InputError, LinkError, TrackerError
 from ftcore.nodes.messages import Link
 from ftcore.nodes.remote_session import RemoteSession
 from ftcore.runtime.lifetime import OwnedTracker
@@ -84,7 +84,13 @@ class RemoteTracker(OwnedTracker):
         return link
 
     async def _join(self, link: Link, has_plugins: bool) -> RemoteSession:
-        session = RemoteSession(link, await link.open(), self.settings.hooks.poll_hz, has_plugins)
+        description = await link.open()
+        try:
+            session = RemoteSession(link, description, self.settings.hooks.poll_hz, has_plugins)
+        except InputError:
+            raise
+        except Exception as error:
+            raise LinkError(f"the loop's description is malformed: {error!r:.200}") from None
         await session.join()
         return session
 

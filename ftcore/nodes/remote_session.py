@@ -11,7 +11,7 @@ from ftcore.nodes.messages import PROTOCOL_VERSION, Link, Reply, Request, Wavefo
 from ftcore.nodes.words import Packing, Words, calibration_from_json, unseal
 from ftcore.plain import event_from_plain, status_from_plain
 from ftcore.runtime.arbiter import Source
-from ftcore.runtime.session import Receipt, Session
+from ftcore.runtime.session import Receipt, Session, log
 from ftcore.status import Status
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.monitor import row_facts
@@ -122,7 +122,12 @@ class RemoteSession(Session):
 
     def _take(self, message: Reply | Words) -> None:
         if not isinstance(message, Reply):
-            self._take_news(*unseal(message))
+            try:
+                news = self._read_news(*unseal(message))
+            except Exception as error:  # The counts in the next message tell of the loss.
+                log.warning("a message from the loop is malformed: %.200r", error)
+            else:
+                self._pass_on(*news)
         elif message.ticket == self._ticket and not self._answered.is_set():
             self._take_reply(message)
 
@@ -137,28 +142,31 @@ class RemoteSession(Session):
                 receipt.refusal = reply.refusal if receipt.moves else None
         self._answered.set()
 
-    def _take_news(self, head: dict[str, Any], body: Words) -> None:
+    def _read_news(self, head: dict[str, Any], body: Words) -> tuple[Telemetry | None, list[Event]]:
         events: list[Event] = []
         if "status" in head:
-            self._status = status_from_plain(head["status"])
-            self.closed = head["closed"]
+            self._status, self.closed = status_from_plain(head["status"]), bool(head["closed"])
             events = self._new_events(head)
-        if self._status is None or not len(body):
+        if self._status is None or not len(body) or head["rows"] == self._rows:
+            return None, events
+        rows, period_s = self._packing.unpack(body), self.calibration.frame_period
+        if rows[-1]["frame"] > self._status.frame:
+            self._status = dataclasses.replace(self._status, **row_facts(rows[-1], period_s))
+        lost = 0 if self._rows is None else int(head["rows"]) - self._rows - len(rows)
+        self._rows = int(head["rows"])
+        return Telemetry(rows, period_s, self._extras, max(lost, 0)), events
+
+    def _pass_on(self, block: Telemetry | None, events: list[Event]) -> None:
+        if block is None:
             for event in events:
                 self.publish(event)
             return
-        rows = self._packing.unpack(body)
-        lost = 0 if self._rows is None else head["rows"] - self._rows - len(rows)
-        self._rows = head["rows"]
-        period_s = self.calibration.frame_period
-        if rows[-1]["frame"] > self._status.frame:
-            self._status = dataclasses.replace(self._status, **row_facts(rows[-1], period_s))
-        self._stride.append((Telemetry(rows, period_s, self._extras, lost), events))
+        self._stride.append((block, events))
         # A task woken in the middle of a lockstep stride would find time still moving.
-        if rows[-1]["frame"] >= self._wanted_frame:
-            for block, events in self._stride:
-                self._hand_out(block, events)
-            self._stride = []
+        if block["frame"][-1] >= self._wanted_frame:
+            stride, self._stride = self._stride, []
+            for news in stride:
+                self._hand_out(*news)
 
     def _new_events(self, head: dict[str, Any]) -> list[Event]:
         events = [event_from_plain(one) for one in head.get("events", [])]

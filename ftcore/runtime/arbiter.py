@@ -187,13 +187,11 @@ class Arbiter:
     def _adopt(self, wishes: dict[Source, Wishes]) -> None:
         # A failed source's setpoint stays until nobody is exposing, since its going is a step.
         if not any(wish.frozen for wish in wishes.values()):
-            wishes = {
-                source: self._nothing if source.name in self._errors else wish
-                for source, wish in wishes.items()
-                if source.name not in self._forgotten
-            }
-            while self._forgotten:
-                del self._errors[self._forgotten.pop()]
+            wishes |= {source: self._nothing for source in wishes if source.name in self._errors}
+        for name in list(self._forgotten):
+            if wishes.get(Source(name)) == self._nothing:
+                del wishes[Source(name)], self._errors[name]
+                self._forgotten.remove(name)
         self._wishes = wishes
         self.total = sum(wishes.values(), self._nothing)
         self._statuses = None

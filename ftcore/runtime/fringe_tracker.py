@@ -54,10 +54,12 @@ class FringeTracker(OwnedTracker):
             await worker.call(open_hardware, engine, self.settings)
             await self._serve(session, registry, *jobs)
         finally:
-            session.collect()
-            session.timeline.end(TrackerError("the tracker has shut down"))
-            engine.halt()  # Parking need not wait behind a fit.
-            await worker.close(close)
+            try:
+                session.collect()
+            finally:
+                session.timeline.end(TrackerError("the tracker has shut down"))
+                engine.halt()  # Parking need not wait behind a fit.
+                await worker.close(close)
         for event in recorder.take_events() if recorder else []:
             log.warning("%s", event.message)
         if engine.failure not in (None, self._failure):

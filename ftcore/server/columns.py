@@ -1,5 +1,6 @@
 """Telemetry columns as JSON."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,15 @@ from ftcore.runtime.local_session import LocalSession
 from ftcore.telemetry.block import Telemetry
 
 DEFAULT_COLUMNS = "frame,state,residual_um,snr"
+MAX_VALUES = 50_000  # in one message
+
+_MAX_COPY_BYTES = 8 * 2**20
 
 
 def latest(session: LocalSession, frames: int) -> Telemetry:
-    rows = session.engine.telemetry.latest(frames)
+    """The newest rows, or as many of them as can be copied without holding up the event loop."""
+    ring = session.engine.telemetry
+    rows = ring.latest(min(frames, _MAX_COPY_BYTES // ring.latest(0).itemsize))
     return Telemetry(rows, session.calibration.frame_period, session.engine.backend.extras)
 
 
@@ -24,6 +30,11 @@ def chosen_columns(session: LocalSession, listed: str) -> list[str]:
         if name not in known:
             raise InputError(f"telemetry has no column {name!r:.40}. {suggestion(name, known)}")
     return names
+
+
+def values_in_a_row(session: LocalSession, names: list[str]) -> int:
+    block = latest(session, 0)
+    return sum(math.prod(block[name].shape[1:]) for name in names)
 
 
 def plain_column(values: NDArray[Any], decimals: int = 6) -> Any:

@@ -13,7 +13,6 @@ from ftcore.telemetry.block import Telemetry
 Array = NDArray[np.float64]
 
 _BIN_S = 0.04
-_MAX_ROW_BYTES = 8 * 2**20  # copied for one request
 _SEGMENT_FRAMES = 1024
 _SPECTRUM_FRAMES = 4 * _SEGMENT_FRAMES
 _SPECTRUM_PERIOD_S = 1.0
@@ -29,8 +28,7 @@ class Display:
         """Whole bins from this frame on. `next_frame` is where to ask from next time."""
         period_s = session.calibration.frame_period
         width = max(round(_BIN_S / period_s), 1)
-        most = _MAX_ROW_BYTES // session.engine.telemetry.latest(0).itemsize
-        block = latest(session, min(max(session.frame - from_frame + 4 * width, 0), most))
+        block = latest(session, max(session.frame - from_frame + 4 * width, 0))
         bins = block["frame"] // width
         whole = (block["frame"] >= from_frame) & (bins < bins.max(initial=0))
         if not whole.any():

@@ -81,8 +81,14 @@ class Guard:
         address = (scope.get("client") or [""])[0]
         path = scope["path"].removeprefix(scope.get("root_path", ""))
         is_page = scope["type"] == "http" and (path in ("", "/") or path.startswith("/static/"))
+        # An image in another site's page sends no Origin, but could use up the rate.
+        if headers.get("sec-fetch-site") in ("cross-site", "same-site") and (
+            path not in ("", "/") or headers.get("sec-fetch-dest") != "document"
+        ):
+            return refusal(403, "a page from another site may not use this tracker")
         denied = None if is_page else self._check_token(headers, address)
-        if (denied or path != "/api/stop") and not self._allowance(address).take():
+        bucket = f"{address} unproven" if denied or is_page else address
+        if (denied or path != "/api/stop") and not self._allowance(bucket).take():
             message = f"over the limit of {settings.requests_per_s:g} requests a second"
             return refusal(429, message, {"Retry-After": "1"})
         if not denied and scope["type"] == "websocket" and self._sockets >= settings.max_clients:

@@ -4,16 +4,19 @@ import asyncio
 import contextlib
 import errno
 import socket
+import time
 from collections.abc import AsyncIterator, Iterator
+from typing import Any
 
 import uvicorn
 from starlette.types import ASGIApp
+from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from ftcore.errors import InputError
 from ftcore.server.link import MAX_MESSAGE_BYTES
 from ftcore.server_settings import ServerSettings, is_loopback
 
-_SPARE_CONNECTIONS = 256
+_MAX_HTTP_CONNECTIONS = 256
 
 
 def listen(settings: ServerSettings) -> socket.socket:
@@ -26,7 +29,10 @@ def listen(settings: ServerSettings) -> socket.socket:
         )
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host, port), family=family)
+        listener = socket.create_server((host, port), family=family)
+        # asyncio leaves Nagle's 40 ms delay on, for a socket that it did not make.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return listener
     except (OSError, TypeError, ValueError) as error:
         if getattr(error, "errno", None) == errno.EADDRINUSE:
             raise InputError(
@@ -42,6 +48,17 @@ def address_of(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
+class _Connection(H11Protocol):
+    """At the limit the oldest goes, not the newest, so that idle ones cannot keep a stop out."""
+
+    def connection_made(self, transport: Any) -> None:
+        super().connection_made(transport)
+        self.opened_s = time.monotonic()
+        others = [one for one in self.connections if isinstance(one, _Connection)]
+        for old in sorted(others, key=lambda one: one.opened_s)[:-_MAX_HTTP_CONNECTIONS]:
+            old.transport.abort()
+
+
 class _Server(uvicorn.Server):
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
@@ -49,7 +66,7 @@ class _Server(uvicorn.Server):
 
 
 @contextlib.asynccontextmanager
-async def serving(app: ASGIApp, listener: socket.socket, max_clients: int) -> AsyncIterator[None]:
+async def serving(app: ASGIApp, listener: socket.socket) -> AsyncIterator[None]:
     config = uvicorn.Config(
         app,
         log_config=None,
@@ -57,10 +74,10 @@ async def serving(app: ASGIApp, listener: socket.socket, max_clients: int) -> As
         lifespan="off",
         proxy_headers=False,  # Or any local page could claim another address.
         server_header=False,
+        http=_Connection,
         ws="websockets-sansio",
         ws_max_size=MAX_MESSAGE_BYTES,
         ws_per_message_deflate=False,
-        limit_concurrency=max_clients + _SPARE_CONNECTIONS,
         timeout_graceful_shutdown=2,
     )
     server = _Server(config)

@@ -7,6 +7,7 @@ import json
 from fastapi import WebSocket
 from pydantic import BaseModel, ValidationError
 
+from ftcore.control.settings import MAX_WAVEFORM_SAMPLES, MAX_WAVEFORMS
 from ftcore.errors import InputError
 from ftcore.nodes import Gateway, Reply, Request
 from ftcore.nodes.heartbeat import BEATS_PER_LEASE, Silence
@@ -16,6 +17,7 @@ from ftcore.server.guard import Allowance
 MAX_MESSAGE_BYTES = 2**20
 
 _MESSAGES_PER_S = 2000
+_MAX_LISTS = MAX_WAVEFORMS * MAX_WAVEFORM_SAMPLES + 64  # Many short ones are slow to parse.
 
 
 class _Farewell(BaseModel):
@@ -93,8 +95,8 @@ class LinkSocket:
 
 
 def _parse(text: str) -> _Message:
-    if len(text) > MAX_MESSAGE_BYTES:
-        raise InputError(f"a message is over the limit of {MAX_MESSAGE_BYTES} bytes")
+    if len(text) > MAX_MESSAGE_BYTES or text.count("[") > _MAX_LISTS:
+        raise InputError("a message is over the limit on its size")
     try:
         return _Message.model_validate_json(text)
     except ValidationError as error:

@@ -6,13 +6,18 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Response
 
 from ftcore.errors import InputError
-from ftcore.server.columns import DEFAULT_COLUMNS, chosen_columns, latest, plain_block
+from ftcore.server.columns import (
+    DEFAULT_COLUMNS,
+    MAX_VALUES,
+    chosen_columns,
+    latest,
+    plain_block,
+    values_in_a_row,
+)
 from ftcore.server.schemas import EventReport, InstrumentReport, StatusReport
 from ftcore.server.service import Served
 
 router = APIRouter()
-
-_MAX_VALUES = 50_000  # More would keep the event loop for longer than a hook's period.
 
 
 @router.get("/status", response_model=StatusReport)
@@ -53,9 +58,10 @@ async def telemetry(
     frames: Annotated[int, Query(ge=1, le=4096)] = 100,
 ) -> Response:
     """The newest rows of some columns, named with commas between them."""
-    names, block = chosen_columns(service.session, columns), latest(service.session, frames)
-    if sum(block[name].size for name in names) > _MAX_VALUES:
-        raise InputError(f"that is over the limit of {_MAX_VALUES} values; use the WebSocket")
+    names = chosen_columns(service.session, columns)
+    if frames * values_in_a_row(service.session, names) > MAX_VALUES:
+        raise InputError(f"that is over the limit of {MAX_VALUES} values; use the WebSocket")
+    block = latest(service.session, frames)
     return Response(json.dumps(plain_block(block, names)), media_type="application/json")
 
 

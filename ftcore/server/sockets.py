@@ -11,7 +11,7 @@ from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 from ftcore.errors import FtcoreError, InputError
 from ftcore.plain import as_plain
 from ftcore.runtime.streams import EventStream, TelemetryStream
-from ftcore.server.columns import DEFAULT_COLUMNS, chosen_columns, plain_block
+from ftcore.server.columns import DEFAULT_COLUMNS, chosen_columns, plain_block, values_in_a_row
 from ftcore.server.link import LinkSocket
 from ftcore.server.service import Served
 from ftcore.telemetry.block import Telemetry
@@ -20,7 +20,7 @@ router = APIRouter()
 
 _UNREAD_FRAMES, _UNREAD_EVENTS = 4096, 256
 _BATCH_S = 0.1
-_MAX_BATCH_FRAMES = 256
+_VALUES_IN_A_MESSAGE = 5000
 _POLICY_VIOLATION, _GOING_AWAY = 1008, 1001
 _CLOSING_S = 1.0
 
@@ -29,14 +29,15 @@ _CLOSING_S = 1.0
 async def telemetry(socket: WebSocket, service: Served, columns: str = DEFAULT_COLUMNS) -> None:
     session = service.session
     names = chosen_columns(session, columns)
+    stride = max(_VALUES_IN_A_MESSAGE // values_in_a_row(session, names), 1)
     blocks = TelemetryStream(session.timeline, _UNREAD_FRAMES, lambda: None, False)
     session.telemetry_streams.add(blocks)
 
     async def send() -> None:
         async for first in blocks:
             batch = Telemetry.join([first, *blocks.drain()])
-            for start in range(0, batch.frames, _MAX_BATCH_FRAMES):
-                rows = plain_block(batch.select(slice(start, start + _MAX_BATCH_FRAMES)), names)
+            for start in range(0, batch.frames, stride):
+                rows = plain_block(batch.select(slice(start, start + stride)), names)
                 await socket.send_text(json.dumps({"lost": 0 if start else batch.lost} | rows))
                 await asyncio.sleep(0)
             await asyncio.sleep(_BATCH_S)

@@ -37,15 +37,13 @@ class RingBackend(Backend):
 
     def discover(self) -> bool:
         free = [self._post.is_free(), self._service.post.is_free()]
-        self._bridge.look()
-        if (words := self._descriptions.read()) is not None:
-            self._description = words
-        if self._description is None or not self._is_from_the_living_bridge():
+        if (description := self._living_description()) is None:
             self._wait_for_bridge()
             return False
         if not all(free):
             return False
-        self._head = _read_description(self._description)
+        self._described_bridge = self._descriptions.owner
+        self._head = _read_description(description)
         self.calibration = self._announced = calibration_from_json(self._head["calibration"])
         self.lockstep, self.extras = self._head["lockstep"], self._head["extras"]
         self.delay_line_range_um = self._head["delay_line_range_um"]
@@ -62,7 +60,7 @@ class RingBackend(Backend):
             period_ns=round(calibration.frame_period * 1e9),
             telescopes=telescopes,
             pixels=pixels,
-            bridge=[self._descriptions.owner],
+            bridge=[self._described_bridge],
             frames=Block(ring.view(layout.FRAME)),
             commands=Block(ring.view(layout.COMMAND), post.owner),
             frame=np.zeros(frame_words),
@@ -86,8 +84,13 @@ class RingBackend(Backend):
     def describe_error(self, code: int) -> str:
         return self._refusal or super().describe_error(code)
 
-    def _is_from_the_living_bridge(self) -> bool:
-        return self._bridge.alive and self._bridge.owner == self._descriptions.owner
+    def _living_description(self) -> Words | None:
+        """The description, if the bridge that wrote it is alive."""
+        self._bridge.look()
+        if (words := self._descriptions.read()) is not None:
+            self._description = words
+        living = self._bridge.alive and self._bridge.owner == self._descriptions.owner
+        return self._description if living else None
 
     def _wait_for_bridge(self) -> None:
         waited_s, path = time.monotonic() - self._started_s, self._ring.path
@@ -103,7 +106,7 @@ class RingBackend(Backend):
             while not self._closing.wait(BEAT_S):
                 self._post.damaged = self._driver.frames.damaged
                 self._post.tend()
-                words = self._descriptions.read()
+                words = self._living_description()
                 if words is not None and self._descriptions.owner != self._driver.bridge[0]:
                     self._refuse_another_bridge(_read_description(words))
                     self._driver.bridge[0] = self._descriptions.owner

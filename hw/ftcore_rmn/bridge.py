@@ -11,7 +11,7 @@ from ftcore import BackendError, FtcoreError, Settings
 from ftcore.nodes import calibration_to_json, request_scheduling, seal
 from ftcore.realtime import OK, TIMED_OUT, Backend
 from ftcore_rmn import layout
-from ftcore_rmn.access import check_room
+from ftcore_rmn.access import Reader, check_room
 from ftcore_rmn.blocks import Block
 from ftcore_rmn.mapping import Ring
 from ftcore_rmn.presence import BEAT_S, Life, Post, Watch
@@ -64,10 +64,13 @@ class Bridge:
     async def run(self) -> None:
         """Raises `BackendError` if the hardware fails."""
         post = self._post
+        parked = post.watch.life != Life.RUNNING  # by the bridge before this one
         try:
             while not post.try_claim():  # noqa: ASYNC110 (the ring has no interrupts)
                 await asyncio.sleep(BEAT_S / 2)
             post.keep(layout.BRIDGE_DESCRIPTION, "the calibration").write(self._description)
+            if (last_frame := Reader(post.ring, layout.FRAME).read()) is not None:
+                self._relay.resume(last_frame, parked)
             await self._relay_frames()
         finally:
             post.release(self._failure)
@@ -77,12 +80,15 @@ class Bridge:
     async def _relay_frames(self) -> None:
         thread = threading.Thread(target=self._drive_hardware, name="ftcore-bridge", daemon=True)
         thread.start()
-        driven = False
+        driven, told_refusals = False, 0
         try:
             while thread.is_alive():
                 self._post.damaged = self._relay.commands.damaged
                 self._post.tend()
                 driven = self._note_loop(driven)
+                if self._relay.refused_commands > 10 * told_refusals:
+                    told_refusals = self._relay.refused_commands
+                    log.warning("%d commands were a stranger's, or out of range", told_refusals)
                 await asyncio.sleep(BEAT_S / 2)
         finally:
             self._relay.stop[0] = 1
@@ -91,6 +97,8 @@ class Bridge:
     def _note_loop(self, was_driven: bool) -> bool:
         driver = self._driver
         driver.look()
+        if driver.life != Life.LEFT:  # One that has left may yet have its parking to be read.
+            self._relay.driver[0] = driver.owner if driver.alive else -1
         if driver.alive and not was_driven:
             log.info("a loop has joined")
         elif was_driven and driver.life == Life.LEFT:
@@ -100,34 +108,37 @@ class Bridge:
         return driver.alive
 
     def _drive_hardware(self) -> None:
+        problems: list[str] = []
         try:
             camera, actuators = self._backend.open()
-        except Exception as error:
-            cause = str(error) if isinstance(error, FtcoreError) else repr(error)
-            self._failure = f"the backend did not open: {cause}"
-            return
-        try:
-            if camera.function and actuators.function:
+            try:
+                if not (camera.function and actuators.function):
+                    raise BackendError("it gave the bridge a null function")
                 self._relay.read_function, self._relay.read_context = camera
                 self._relay.write_function, self._relay.write_context = actuators
-                self._run_and_park()
-            else:
-                self._failure = "the backend gave the bridge a null function"
-        finally:
-            self._backend.close()
+                self._run_and_park(problems)
+            finally:
+                self._backend.close()
+        except Exception as error:
+            cause = str(error) if isinstance(error, FtcoreError) else repr(error)
+            problems.append(f"the backend failed: {cause}")
+        self._failure = "; ".join(problems) or None
 
-    def _run_and_park(self) -> None:
-        relay, problems = self._relay, []
+    def _run_and_park(self, problems: list[str]) -> None:
+        relay = self._relay
         scheduling = "lockstep" if relay.lockstep else request_scheduling(self._realtime)
         log.info("the bridge is on the ring %s; scheduling: %s", self._post.ring.path, scheduling)
-        if (status := run_relay(relay)) != OK:
-            part = "actuators" if relay.write_failed else "camera"
+        status = run_relay(relay)
+        part = "actuators" if relay.write_failed else "camera"
+        parking = park_relay(relay)
+        if status != OK:
             problems.append(f"the {part} failed: {self._describe(status)}")
-        if (status := park_relay(relay)) != OK:
-            problems.append(f"the actuators could not be parked: {self._describe(status)}")
-        else:
+        if parking != OK:
+            problems.append(f"the actuators could not be parked: {self._describe(parking)}")
+        elif relay.relayed_frames:
             log.info("the actuators are parked")
-        self._failure = "; ".join(problems) or None
+        else:
+            log.warning("the camera sent no frame, so the actuators are as they were found")
 
     def _describe(self, status: int) -> str:
         return "timed out" if status == TIMED_OUT else self._backend.describe_error(status)

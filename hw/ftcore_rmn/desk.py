@@ -7,7 +7,7 @@ from ftcore.nodes import Gateway, Guest, Reply
 from ftcore_rmn.access import Reader, Words
 from ftcore_rmn.layout import Slot
 from ftcore_rmn.presence import Life, Post, Watch
-from ftcore_rmn.slots import read_request, reply_words, ticket_of
+from ftcore_rmn.slots import LAPSED, TURNED_AWAY, read_request, reply_words, ticket_of
 
 
 class Desk:
@@ -33,7 +33,7 @@ class Desk:
         watch = self._watch
         watch.look()
         if self.guest is not None and not (watch.alive and watch.owner == self._owner):
-            self.dismiss(self._reason_for_going())
+            self._turn_away(self._reason_for_going(), LAPSED)
         if not watch.alive or watch.owner == self._refused_owner:
             return False
         if (words := self._requests.read()) is not None:
@@ -50,6 +50,13 @@ class Desk:
             self.guest.leave(error)
         self.guest = None
 
+    def _turn_away(self, error: str | None, verdict: int) -> None:
+        """For good: one that comes back from a silence must learn that its freeze has lapsed."""
+        self.dismiss(error)
+        self._refused_owner = self._owner
+        message = error if verdict == TURNED_AWAY else f"the loop let this instrument go: {error}"
+        self._replies.write(reply_words(Reply(0, 0, message), self._owner, verdict))
+
     def _reason_for_going(self) -> str | None:
         watch = self._watch
         if watch.owner == self._owner and watch.life != Life.RUNNING:
@@ -62,11 +69,9 @@ class Desk:
             self.guest = self.guest or self._gateway.admit(self._watch.name)
             request = read_request(words, self._telescopes)
         except InputError as error:
-            self.dismiss(str(error))
-            self._refused_owner = self._owner
-            self._replies.write(reply_words(Reply(ticket, 0, str(error)), self._owner, False))
+            self._turn_away(str(error), TURNED_AWAY)
             return
-        if (self._owner, ticket) == self._answered:  # Written again, or back from a silence.
+        if (self._owner, ticket) == self._answered:  # It has only been mended.
             request = dataclasses.replace(request, closed=None)
         self._answered = (self._owner, ticket)
-        self._replies.write(reply_words(self.guest.apply(request), self._owner, True))
+        self._replies.write(reply_words(self.guest.apply(request), self._owner))

@@ -37,10 +37,7 @@ class FeedReader:
         self._head = Reader(ring, FEED_HEAD)
         self._owner = owner
         self._number = self._read_head() or 0
-
-    @property
-    def damaged(self) -> int:
-        return sum(reader.damaged for reader in self._readers)
+        self.damaged = 0
 
     def take(self) -> list[Words]:
         if (end := self._read_head()) is None:
@@ -51,7 +48,8 @@ class FeedReader:
         parts: list[Words] = []
         for number in range(end - unread, end):
             reader = self._readers[number % FEED_BLOCKS]
-            words = reader.read()
+            before, words = reader.damaged, reader.read()
+            self.damaged += reader.damaged - before
             if words is None or reader.owner != self._owner or len(words) <= _CONTENT:
                 parts = []
                 continue

@@ -6,7 +6,7 @@ import time
 from collections import deque
 
 from ftcore import InputError, LinkError
-from ftcore.nodes import Reply, Request, calibration_from_json, unseal
+from ftcore.nodes import Reply, Request
 from ftcore_rmn import layout
 from ftcore_rmn.access import Reader, Words
 from ftcore_rmn.feed import FeedReader
@@ -35,14 +35,13 @@ class RingLink:
         self._post = post = self._posts[slot]
         description = await self._await_loop(post)
         self._loop_owner = self._loop.owner
-        self._telescopes = calibration_from_json(unseal(description)[0]["calibration"]).telescopes
         self._feed = FeedReader(self._ring, self._loop_owner)
         self._requests = post.keep(slot.request, "the request")
         self._replies = Reader(self._ring, slot.reply)
         return description
 
     async def send(self, request: Request) -> None:
-        self._requests.write(request_words(request, self._telescopes))
+        self._requests.write(request_words(request, len(request.setpoint or ())))
 
     async def receive(self) -> Reply | Words:
         await asyncio.sleep(0)
@@ -59,13 +58,16 @@ class RingLink:
     def _poll(self) -> None:
         post, loop = self._post, self._loop
         assert post is not None, "the link is open"
-        post.tend()
+        try:
+            post.tend()
+        except SecondWriterError:
+            raise LinkError("this instrument fell silent, and another has taken its slot") from None
         messages = self._feed.take()  # First, so that the reply is at least as new as they are.
         words = self._replies.read()
         if words is not None and (reply := read_reply(words, post.owner)):
             self._received.append(reply)
-            post.damaged = self._feed.damaged + self._replies.damaged
         self._received += messages
+        post.damaged = self._feed.damaged + self._replies.damaged
         loop.look()
         if not self._received and not (loop.alive and loop.owner == self._loop_owner):
             fate = "is dead" if loop.life == Life.RUNNING else "has shut down"

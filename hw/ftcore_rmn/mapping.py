@@ -22,6 +22,7 @@ log = logging.getLogger("ftcore")
 
 _MIB = 2**20
 _HEADER = struct.Struct("<III")  # magic, version, bytes
+_UNFINISHED = b"ftcore is making this ring"  # If its maker is killed, the next node finishes it.
 _MAP_FIXED = 0x10
 _MENDING_S = 0.3  # Nodes that are running put a damaged header right within this time.
 
@@ -106,20 +107,23 @@ class Ring:
             raise InputError(f"the ring {self.path} is neither a file nor a card's device")
         fcntl.flock(descriptor, fcntl.LOCK_EX)  # Nodes that start together make it only once.
         try:
-            if os.fstat(descriptor).st_size == 0:
+            if os.pread(descriptor, len(_UNFINISHED), 0) in (b"", _UNFINISHED):
                 self._refuse_if_small(self.size)
-                # Real pages: with holes, a full disk would be a SIGBUS in the middle of the night.
-                while (missing := self._end - os.fstat(descriptor).st_size) > 0:
-                    os.write(descriptor, bytes(min(missing, _MIB)))
-        except OSError:
-            os.ftruncate(descriptor, 0)
-            raise
+                self._fill(descriptor)
         finally:
             fcntl.flock(descriptor, fcntl.LOCK_UN)
 
-    @property
-    def _end(self) -> int:
-        return self.settings.offset_bytes + self.size
+    def _fill(self, descriptor: int) -> None:
+        """Real pages: with holes, a full disk would be a SIGBUS in the middle of the night."""
+        end = self.settings.offset_bytes + self.size
+        try:
+            os.pwrite(descriptor, _UNFINISHED, 0)
+            while (size := os.fstat(descriptor).st_size) < end:
+                os.pwrite(descriptor, bytes(min(end - size, _MIB)), size)
+            os.pwrite(descriptor, bytes(len(_UNFINISHED)), 0)
+        except OSError:
+            os.ftruncate(descriptor, 0)
+            raise
 
     def _read_header(self, descriptor: int, overwrite: bool, patience_s: float) -> int:
         facts, offset = os.fstat(descriptor), self.settings.offset_bytes
@@ -128,13 +132,14 @@ class Ring:
         self._refuse_if_small(room)
         with mmap.mmap(descriptor, mmap.PAGESIZE, offset=offset) as page:
             if overwrite or not any(page[:]):
-                self._refuse_if_small(size := min(room, self.size))
+                self._refuse_if_small(size := min(room // _MIB * _MIB, self.size))
                 page[: _HEADER.size] = _HEADER.pack(MAGIC, VERSION, size)
-            if _HEADER.unpack_from(page)[:2] != (MAGIC, VERSION):
+            magic, version, size = _HEADER.unpack_from(page)
+            if (magic, version, size) != (MAGIC, VERSION, self.size):
                 time.sleep(patience_s)
             magic, version, size = _HEADER.unpack_from(page)
         remedy = "Delete the file" if is_file else "Run `ftcore rmn format`"
-        if magic != MAGIC:
+        if magic != MAGIC or (version == VERSION and size % _MIB):
             raise InputError(
                 f"{self.path} holds something that is not an ftcore ring. "
                 f"{remedy} if that is of no value, or set rmn.path."

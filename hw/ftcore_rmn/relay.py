@@ -34,6 +34,8 @@ _WAIT_NS = 20_000_000  # The longest that the stop flag goes unread.
 _SPIN_NS = 250_000
 _ANSWER_SHARE_OF_PERIOD = 0.8
 _ROUNDING = 1 + 1e-6  # of float32
+# A loop with another calibration puts the stroke a little elsewhere, so that much is clipped.
+_MAX_EXCESS = 1.5
 _DELAY_LINE_SLACK = 2.0  # They may catch up after lost commands.
 _MAX_PARKING_S = 5.0
 _LATENCY_BINS = 10_000
@@ -65,6 +67,7 @@ class Outputs(Struct):
 
 class Relay(Struct):
     stop: Ints1  # (1,) set from another thread
+    driver: Ints1  # (1,) the same: the owner whose commands count, or -1
     lockstep: bool
     period_ns: int
     read_function: int
@@ -72,11 +75,12 @@ class Relay(Struct):
     write_function: int
     write_context: int
     write_failed: bool
+    written_ns: int
 
     relayed_frames: int
     answered_frames: int  # in time
     late_commands: int
-    refused_commands: int  # whole, but not finite or out of range
+    refused_commands: int  # whole, but from a stranger, not finite or far out of range
     longest_ns: int
     latencies: Ints1  # a histogram, from frame ready to command written
 
@@ -97,6 +101,7 @@ class Relay(Struct):
         feedback = outputs + sum(backend.extras.values())
         super().__init__(
             stop=[0],
+            driver=[-1],
             lockstep=backend.lockstep,
             period_ns=round(calibration.frame_period * 1e9),
             latencies=np.zeros(_LATENCY_BINS),
@@ -109,6 +114,21 @@ class Relay(Struct):
             frame=np.zeros(FRAME_VALUES + pixels + feedback),
             command=np.zeros(COMMAND_VALUES + outputs),
         )
+
+    def resume(self, frame: Words1, parked: bool) -> None:
+        """Start from an earlier bridge's last frame, in case the hardware has no readback."""
+        outputs = self.outputs
+        if len(frame) != len(self.frame):
+            return
+        last = (
+            frame[FRAME_VALUES + len(self.pixels) :][: len(outputs.limit)].view(np.float32).copy()
+        )
+        if parked:
+            last[: len(last) // 2] = 0
+        if (np.abs(last) <= outputs.limit * _ROUNDING).all():
+            outputs.wanted = outputs.written = last.astype(float).clip(
+                -outputs.limit, outputs.limit
+            )
 
 
 @entry
@@ -124,6 +144,13 @@ def run_relay(relay: Relay) -> int:
         elif status != TIMED_OUT:
             return status
         if relay.relayed_frames == 0:
+            continue
+        # With a slow camera a read times out between frames, and the slew limit is for a frame.
+        if (
+            status != OK
+            and not relay.lockstep
+            and now_ns() < relay.written_ns + 2 * relay.period_ns
+        ):
             continue
         answered = _await_command(relay, status == OK)
         status = _write(relay)
@@ -203,9 +230,9 @@ def _await_command(relay: Relay, has_frame: bool) -> bool:
 @kernel
 def _accept(relay: Relay, length: int) -> bool:
     outputs, values = relay.outputs, relay.command[COMMAND_VALUES:].view(np.float32)
-    safe = length == len(relay.command)
+    safe = length == len(relay.command) and relay.commands.owner == load_acquire(relay.driver, 0)
     for index in range(len(values)):
-        safe &= bool(abs(values[index]) <= outputs.limit[index] * _ROUNDING)
+        safe &= bool(abs(values[index]) <= outputs.limit[index] * _MAX_EXCESS)
     if not safe:
         relay.refused_commands += 1
         return False
@@ -227,6 +254,7 @@ def _write(relay: Relay) -> int:
     commands = (integer_at(relay.frame, NUMBER), volts, volts + 4 * len(outputs.written))
     status = int(call_c(relay.write_function, (relay.write_context, *commands)))
     relay.write_failed |= status != OK
+    relay.written_ns = now_ns()
     return status
 
 

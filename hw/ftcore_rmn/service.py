@@ -17,6 +17,7 @@ from ftcore_rmn.mapping import Ring
 from ftcore_rmn.presence import BEAT_S, Life, Post, Watch
 
 _BUSY_POLL_S, _IDLE_POLL_S = 0.002, 0.02
+_REMINDER_S = 0.5
 _CONSEQUENCES = {
     "bridge": "the loop holds until frames return",
     "fitter": "the last model stays in use",
@@ -33,6 +34,7 @@ class RingService:
         self.post = Post(ring, layout.PRESENCE["loop"], "loop")
         roles = ["fitter", "bridge"] if has_bridge else ["fitter"]
         self._watches = {role: Watch(ring, layout.PRESENCE[role]) for role in roles}
+        self._published_s = 0.0
         self._present = dict.fromkeys(roles, 0)
 
     def refuse_a_second_loop(self) -> None:
@@ -73,7 +75,9 @@ class RingService:
             post.release(failure)
 
     def _attend(self, desks: list[Desk], feed: Feed) -> None:
-        if sum(desk.attend() for desk in desks):
+        newcomers = sum(desk.attend() for desk in desks)
+        # In lockstep, no later message might come to make up for a lost one.
+        if newcomers or time.monotonic() > self._published_s + _REMINDER_S:
             self._publish(feed, greet=True)
         self.post.damaged = sum(desk.damaged for desk in desks) + self._fits.damaged
 
@@ -86,6 +90,7 @@ class RingService:
             self._publish(feed)
 
     def _publish(self, feed: Feed, greet: bool = False) -> None:
+        self._published_s = time.monotonic()
         if (message := feed.take(greet)) is not None:
             self._feed_writer.post(message)
         if feed.newest is not None:

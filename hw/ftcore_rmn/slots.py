@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ftcore import InputError
+from ftcore import InputError, LinkError
 from ftcore.nodes import Reply, Request, WaveformTable
 from ftcore_rmn.access import Words, integer_words, text_words, words_integer, words_text
 
@@ -10,7 +10,9 @@ _TICKET, _TELESCOPES, _FROZEN, _EXPOSURES, _HOLD, _SWITCH, _WANTED_FRAME = range
 _WAVEFORMS, _PATHS = 8, 9
 _SWITCHES = [None, True, False]
 _WAVEFORM_LABEL_WORDS = 4
+_MAX_WAVEFORMS = 4
 _REFUSAL_WORDS = 64
+TAKEN, PATHS_REFUSED, TURNED_AWAY, LAPSED = range(4)
 
 
 def request_words(request: Request, telescopes: int) -> Words:
@@ -39,6 +41,8 @@ def read_request(words: Words, telescopes: int) -> Request:
     setpoint, curvature, offset = _rows(words[_PATHS:], 3, telescopes)
     if words[_SWITCH] >= len(_SWITCHES):
         raise InputError(f"a request's switch is {words[_SWITCH]}, and must be 0, 1 or 2")
+    if words[_WAVEFORMS] > _MAX_WAVEFORMS:
+        raise InputError(f"a request has over {_MAX_WAVEFORMS} waveforms")
     waveforms = []
     rest = words[_PATHS + 3 * telescopes :]
     for _ in range(words[_WAVEFORMS]):
@@ -64,8 +68,8 @@ def ticket_of(words: Words) -> int:
     return int(words[_TICKET]) if len(words) else 0
 
 
-def reply_words(reply: Reply, instrument: int, admitted: bool) -> Words:
-    verdict = 2 if not admitted else reply.refusal is not None
+def reply_words(reply: Reply, instrument: int, verdict: int | None = None) -> Words:
+    verdict = verdict or (TAKEN if reply.refusal is None else PATHS_REFUSED)
     return np.concatenate(
         [
             np.array([instrument, reply.ticket, verdict], np.uint32),
@@ -76,12 +80,12 @@ def reply_words(reply: Reply, instrument: int, admitted: bool) -> Words:
 
 
 def read_reply(words: Words, instrument: int) -> Reply | None:
-    """None if it is for another instrument. Raises `InputError` if this one is not admitted."""
+    """None if it is for another instrument. Raises if this one is no longer a source."""
     if len(words) < 5 or words[0] != instrument:
         return None
     ticket, verdict, refusal = int(words[1]), words[2], words_text(words[5:])
-    if verdict > 1:
-        raise InputError(refusal)
+    if verdict >= TURNED_AWAY:
+        raise LinkError(refusal) if verdict == LAPSED else InputError(refusal)
     return Reply(ticket, words_integer(words[3:]), refusal if verdict else None)
 
 

@@ -9,6 +9,7 @@ from itertools import combinations, product
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse import csr_array
 from statsmodels.tsa.ar_model import AutoReg
 
 LAGS = 150
@@ -18,6 +19,8 @@ TRIANGLES = [(0, 3, 1), (0, 4, 2), (1, 5, 2)]  # 123, 124 and 134, as baselines 
 
 
 class DensePaper:
+    multiplies_zeros = False  # The result is the same, and takes several times as long.
+
     def __init__(self, calibration, first_g, first_q, as_printed=()):
         self.calibration = calibration
         self.printed = set(as_printed)
@@ -49,6 +52,7 @@ class DensePaper:
         big_M_plus = np.kron(np.linalg.pinv(M), np.eye(LAGS))
         corner = np.outer(np.eye(LAGS)[0], np.eye(LAGS)[0])
         self.A_L = big_M_plus @ block_diag(*blocks) @ big_M
+        self.sparse_A_L = csr_array(self.A_L)
         self.Q = big_M_plus @ block_diag(*[one * corner for one in q]) @ big_M
         ahead = self.A_X if "shift" in self.printed else self.A_L
         H = np.kron(M, np.eye(LAGS)[0])
@@ -121,5 +125,6 @@ class DensePaper:
         self.U = np.c_[volts, self.U[:, :-1]]
         self.X = self.A_X @ self.X + self.C @ self.U.ravel()
         self.L = self.A_L @ self.L
-        self.P = self.A_L @ self.P @ self.A_L.T + self.Q
+        A = self.A_L if self.multiplies_zeros else self.sparse_A_L
+        self.P = A @ (A @ self.P.T).T + self.Q
         return volts

@@ -106,11 +106,12 @@ async def test_names_are_unique_and_those_of_the_departed_do_not_pile_up(lock_on
     for name in ("host", "gra4mat", "", "a\nb", "x" * 49):
         with pytest.raises(ftcore.InputError, match=r"already|printable"):
             gateway.admit(name)
+    await tracker.set_mobility(False)
     for number in range(100):
         guest = gateway.admit(f"guest {number}")
         guest.apply(Request(1, exposures=1))
         guest.leave("it crashed" if number % 2 else None)
-    assert len(tracker.status.sources) == 1 + 8
+    assert len(tracker.status.sources) == 2 + 8
     assert len(local_session(tracker).guests) <= 10
     assert not local_session(tracker).exposures
 

@@ -105,6 +105,11 @@ def test_a_ring_at_an_offset_leaves_what_is_before_it(tmp_path):
     assert path.read_bytes().startswith(b"x" * 2**16 + b"FTRM")
 
 
+def test_a_ring_whose_maker_was_killed_is_finished(tmp_path):
+    (path := tmp_path / "ring").write_bytes(b"ftcore is making this ring" + bytes(2**20))
+    assert Ring(RingSettings(path=path)).size == path.stat().st_size == 24 * 2**20
+
+
 def test_a_new_ring_is_private_and_has_real_pages(ring):
     facts = ring.path.stat()
     assert facts.st_mode & 0o077 == 0

@@ -11,8 +11,10 @@ from ftcore.nodes import FitServer, create_backend, seal, unseal
 from ftcore.testing import check_backend, record, simulated_tracker
 from ftcore_rmn import layout
 from ftcore_rmn.access import Reader, Writer, integer_words, words_integer
+from ftcore_rmn.bridge import Bridge
 from ftcore_rmn.fitter import FitterNode
 from ftcore_rmn.mapping import Ring
+from ftcore_rmn.presence import Post
 from ftcore_rmn.settings import RingSettings
 from tests.faulty_backend import Faulty
 from tests.rmn.nodes import bridged
@@ -54,17 +56,19 @@ def command_words(frame, volts):
 
 
 async def test_the_bridge_limits_commands_holds_without_a_loop_and_tells_what_is_in_force(ring):
-    backend, commands = Faulty(lockstep=False), Writer(ring, layout.COMMAND, 1)
+    backend, driver = Faulty(lockstep=False), Post(ring, layout.PRESENCE["driver"], "loop")
+    commands, stranger = (Writer(ring, layout.COMMAND, one) for one in (driver.owner, 5))
     um_per_volt = backend.calibration.actuator_response.sum(axis=1)
     commands.write(command_words(0, [1, 1, 1, 1]))  # from before the bridge
-    async with bridged(backend) as (bridge, _):
+    async with bridged(backend, **PATIENT_RING) as (bridge, _):
+        await eventually(lambda: driver.try_claim() and bridge._relay.driver[0] == driver.owner)
+        stranger.write(command_words(0, [1, 1, 1, 1]))
+        await eventually(lambda: bridge.figures["refused_commands"] == 1)
         await eventually(lambda: len(backend.commands) > 5)
         assert not np.any(backend.commands)
         commands.write(command_words(0, [4, 0, 0, 0]))
-        for count, bad in enumerate(
-            ([np.nan, 0, 0, 0], [0, np.inf, 0, 0], [0, 0, 5.5, 0], [0] * 5)
-        ):
-            await eventually(lambda count=count: bridge.figures["refused_commands"] == count)
+        for count, bad in enumerate(([np.nan, 0, 0, 0], [0, np.inf, 0, 0], [0, 0, 8, 0], [0] * 5)):
+            await eventually(lambda count=count: bridge.figures["refused_commands"] == count + 1)
             await eventually(lambda: backend.commands[-1][0] == 4)
             commands.write(command_words(0, bad))
         held = len(backend.commands) + 20
@@ -78,6 +82,47 @@ async def test_the_bridge_limits_commands_holds_without_a_loop_and_tells_what_is
     written_um = np.array(backend.commands) * um_per_volt
     assert np.abs(np.diff(written_um, axis=0)).max() == pytest.approx(4)
     assert (backend.closed, written_um[-1].any(), written_um[:, 1:].any()) == (1, False, False)
+
+
+def test_a_new_bridge_with_no_readback_starts_from_the_last_frame(ring):
+    relay = Bridge(ring, Faulty(), ftcore.Settings())._relay
+    frame = np.zeros_like(relay.frame)
+    frame[4 + 144 :][:4] = np.float32([1, -2, 3, 0]).view(np.uint32)
+    relay.resume(frame, parked=True)
+    assert not relay.outputs.written.any()
+    relay.resume(frame, parked=False)
+    assert relay.outputs.written[:4].tolist() == relay.outputs.wanted[:4].tolist() == [1, -2, 3, 0]
+
+
+async def test_an_instrument_that_stalls_is_told_that_its_freeze_has_lapsed():
+    async with simulated_tracker("rmn", rmn={"timeout_s": 0.2}) as tracker:
+        events = tracker.events()
+        with pytest.raises(ftcore.LinkError, match="heartbeat stopped"):  # noqa: PT012
+            async with ring_client("slow") as client:
+                client._session._link._post.tend = lambda: None
+                await client.set_mobility(False)
+                await client.sleep(1e6)
+        await tracker.sleep(0)
+        assert tracker.status.mobility
+        assert "node_lost" in [event.kind for event in events.drain()]
+
+
+async def test_nonsense_with_a_good_checksum_crashes_no_node(ring):
+    client, fitter = ring_client("guest"), FitterNode(ring)
+    async with (
+        bridged(Faulty(), **PATIENT_RING),
+        running(fitter) as fitting,
+        ring_loop() as tracker,
+        client,
+    ):
+        for head in ({}, {"columns": []}, {"status": 7}, {"rows": 1}):
+            message = seal(head, np.uint32([7]))
+            tracker.backend.plugins[0]._feed_writer.post(message)
+            for place in (layout.BRIDGE_DESCRIPTION, layout.HISTORY, layout.MODEL, layout.FRAME):
+                Writer(ring, place, 5).write(np.r_[np.uint32([1, 1]), message])
+            await asyncio.sleep(0.06)
+            await client.sleep(0.01)
+        assert not fitting.done()
 
 
 async def test_lost_commands_do_not_corrupt_the_actuator_state():
@@ -206,6 +251,7 @@ async def test_an_outside_fit_is_the_same_as_the_loops_own(ring):
         (lambda head, body: seal(head, body[:-2]), "malformed"),
         (lambda head, body: seal(head | {"columns": []}, body), "another form"),
         (lambda head, body: body, "malformed"),
+        (lambda head, body: seal(head | {"recovery": [[10**400], [1], 0]}, body), "malformed"),
     ],
 )
 async def test_a_bad_model_is_refused(lock_on, spoil, message):

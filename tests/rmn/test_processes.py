@@ -19,13 +19,13 @@ def test_four_processes_in_lockstep_track_as_well_as_one():
         instrument = stack.enter_context(Process("attach", "--plugin=gra4mat", patient))
         fitter.says("is on the ring")
         instrument.says("waiting for a loop")
-        loop = stack.enter_context(Process("serve", "--backend=rmn", "--duration=12", patient))
+        loop = stack.enter_context(Process("serve", "--backend=rmn", "--duration=8", patient))
         bridge = stack.enter_context(Process("rmn", "bridge", "--set=sim.lockstep=true", patient))
         figures = loop.figures()
         assert fitter.figures(interrupt=True)["model_fits"] >= 2
         assert instrument.figures(interrupt=True)["joins"] == 1
         assert bridge.figures(interrupt=True)["refused_commands"] == 0
-    alone = json.loads(command("simulate", "--plugin=gra4mat", "--duration=12", "--json").stdout)
+    alone = json.loads(command("simulate", "--plugin=gra4mat", "--duration=8", "--json").stdout)
     assert any(figures["sources"]["gra4mat"]["offset"])
     rms_nm = [np.linalg.norm(run["true_residual_nm"]) for run in (figures, alone)]
     assert rms_nm[0] == pytest.approx(rms_nm[1], rel=0.05)

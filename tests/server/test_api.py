@@ -160,7 +160,7 @@ async def test_a_host_can_mount_it_before_the_tracker_runs():
     host.mount("/fringes", create_app(tracker))
     with listen(tracker.settings.server) as listener:
         url = address_of(listener) + "/fringes"
-        async with serving(host, listener, 32), http(url) as client:
+        async with serving(host, listener), http(url) as client:
             assert (await client.get("/api/status")).status_code == 503
             async with tracker, ftcore.connect(url) as remote:
                 await remote.set_setpoint([1, 0, 0, 0])

@@ -1,3 +1,4 @@
+import asyncio
 import socket
 
 import httpx
@@ -36,6 +37,9 @@ async def test_a_foreign_origin_or_host_gets_403_on_websockets_too():
         for host in ("evil.test", "127.0.0.1.evil.test", "evil.test@localhost", "[", ""):
             assert (await api.post("/api/start", headers={"host": host})).status_code == 403
         assert await socket_status(url, "evil.test") == 403
+        assert (
+            await api.get("/api/status", headers={"sec-fetch-site": "cross-site"})
+        ).status_code == 403
         assert not tracker._session.closed
         assert await socket_status(url, origin=url) == await socket_status(url, "bench.test") == 101
 
@@ -85,6 +89,14 @@ async def test_the_limits_on_size_clients_and_rate_hold_but_never_stop_a_stop():
             pass
         assert (reply.status_code, reply.headers["retry-after"]) == (429, "1")
         assert (await api.post("/api/stop")).status_code == 200
+
+
+async def test_idle_connections_cannot_keep_a_stop_out():
+    async with served() as (_, url), http(url) as api:
+        idle = [await asyncio.open_connection("127.0.0.1", httpx.URL(url).port) for _ in range(300)]
+        assert (await api.post("/api/stop")).status_code == 200
+        for _, writer in idle:
+            writer.close()
 
 
 def test_a_port_in_use_is_named_before_anything_moves():
