@@ -1,13 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PARALLEL := -n 3 --dist worksteal
 
-.PHONY: serve test lint test-bounds test-wheel clean
+.PHONY: serve test lint test-bounds test-wheel test-oldest clean
 
 serve: .venv/.installed
 	$(BIN)/ftcore serve $(ARGS)
 
 test: .venv/.developer
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest $(PARALLEL) $(ARGS)
 
 lint: .venv/.developer
 	$(BIN)/ruff check .
@@ -23,6 +24,13 @@ test-bounds: .venv/.developer
 # A new environment outside the checkout, with nothing but the wheel.
 test-wheel: .venv/.developer
 	$(BIN)/python -m tests.installs wheel
+
+# The suite, with every dependency at its lower bound.
+test-oldest:
+	$(PYTHON) -m venv .venv/oldest
+	grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv/oldest/pins.txt
+	.venv/oldest/bin/pip install --quiet --requirement .venv/oldest/pins.txt --editable '.[dev]'
+	.venv/oldest/bin/pytest $(PARALLEL) -W default::DeprecationWarning $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

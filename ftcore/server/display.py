@@ -64,7 +64,9 @@ class Display:
         period_s = session.calibration.frame_period
         if time.monotonic() >= self._computed_s + _SPECTRUM_PERIOD_S:
             self._computed_s = time.monotonic()
-            self._spectra = _spectra(latest(session, _SPECTRUM_FRAMES))
+            self._spectra = _spectra(
+                latest(session, _SPECTRUM_FRAMES), session.calibration.central_wavelength
+            )
         if self._spectra is None:
             return None
         residual, open_loop = (
@@ -79,25 +81,27 @@ class Display:
         }
 
 
-def _spectra(block: Telemetry) -> tuple[Array, Array] | None:
+def _spectra(block: Telemetry, fringe_um: float) -> tuple[Array, Array] | None:
     if block.frames < _SEGMENT_FRAMES:
         return None
-    return _power(block, "residual_um"), _power(block, "open_loop_um")
+    return _power(block, block["residual_um"]), _power(block, block["open_loop_um"], fringe_um)
 
 
-def _power(block: Telemetry, name: str) -> Array:
+def _power(block: Telemetry, paths_um: Array, fringe_um: float | None = None) -> Array:
     """(baselines, frequencies) µm²/Hz by Welch's method, over the segments that have fringes."""
     segments = min(block.frames, int(np.ptp(block["frame"])) + 1) // _SEGMENT_FRAMES
     frames = block["frame"][-1] - np.arange(segments * _SEGMENT_FRAMES)[::-1]
     window = np.hanning(_SEGMENT_FRAMES)
     ramp = np.linspace(0, 1, _SEGMENT_FRAMES)
-    power = np.full((block[name].shape[1], _SEGMENT_FRAMES // 2 + 1), np.nan)
-    for baseline, values in enumerate(block[name].T):
+    power = np.full((paths_um.shape[1], _SEGMENT_FRAMES // 2 + 1), np.nan)
+    for baseline, values in enumerate(paths_um.T):
         known = np.isfinite(values)
         present = np.isin(frames, block["frame"][known])
         good = present.reshape(segments, -1).mean(axis=1) >= _MIN_KNOWN_SHARE
         if good.any():
-            paths = np.interp(frames, block["frame"][known], values[known])
+            # A corrected jump leaves a step of whole fringes, which would flood the spectrum.
+            smooth = np.unwrap(values[known], period=fringe_um) if fringe_um else values[known]
+            paths = np.interp(frames, block["frame"][known], smooth)
             paths = paths.reshape(segments, -1)[good]
             paths -= (paths[:, -1:] - paths[:, :1]) * ramp  # The atmosphere's drift would leak.
             paths -= paths.mean(axis=1, keepdims=True)

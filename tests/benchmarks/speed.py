@@ -102,6 +102,7 @@ def main():
             if telescopes == 4:
                 plant = Plant()
                 paper, frame = dense_twin(plant), plant.frame()
+                paper.multiplies_zeros = True
                 paper_us = median_us(lambda paper=paper, frame=frame: paper.step(frame), 10)
                 paper_row = (
                     "The paper's 600 states in NumPy",

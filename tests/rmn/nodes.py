@@ -15,6 +15,7 @@ from ftcore_rmn.mapping import Ring
 from ftcore_rmn.settings import RingSettings
 from tests.faulty_backend import Faulty
 from tests.processes import Process, until
+from tests.rmn.witness import write_down
 
 ROLES = {
     "bridge": ("rmn", "bridge", "--backend=witness"),
@@ -30,36 +31,16 @@ UP = {
 }
 
 
-class Ledger:
-    """Stands in for a list of commands, and survives kill -9."""
-
-    def __init__(self, path):
-        self._file = os.open(path, os.O_WRONLY | os.O_CREAT)
-
-    def append(self, volts):
-        os.write(self._file, volts.tobytes())
-
-
-@ftcore.hookimpl
-def ftcore_backends():
-    def witness():
-        backend = Faulty(lockstep=False, scenario="ut")
-        backend.delay_line_range_um = backend.simulator.delay_line_range_um
-        backend.commands = Ledger(f"{os.environ['LEDGERS']}/{os.getpid()}.volts")
-        return backend
-
-    return [ftcore.Factory("witness", witness)]
-
-
 class Nodes(contextlib.ExitStack):
-    def __init__(self, folder):
+    def __init__(self, folder, **sim):
         super().__init__()
         self.folder, self.ring = folder, folder / "ring"
         info = folder / "witness-1.dist-info"
         info.mkdir()
         (info / "METADATA").write_text("Metadata-Version: 2.1\nName: witness\nVersion: 1\n")
-        (info / "entry_points.txt").write_text("[ftcore]\nwitness = tests.rmn.nodes\n")
+        (info / "entry_points.txt").write_text("[ftcore]\nwitness = tests.rmn.witness\n")
         ours = {"PYTHONPATH": folder, "LEDGERS": folder, "FTCORE_RMN__PATH": self.ring}
+        ours |= {f"FTCORE_WITNESS__{name}": value for name, value in sim.items()}
         self._env = os.environ | {name: str(value) for name, value in ours.items()}
         self.running = {}
 
@@ -96,9 +77,9 @@ class Nodes(contextlib.ExitStack):
 
     def extremes_um(self):
         """The largest command and the largest step that any bridge has written."""
-        um_per_volt = Faulty().calibration.actuator_response.sum(axis=1)
+        um_per_volt = Faulty().calibration.actuator_response.sum(axis=1)  # at any frame rate
         runs = [np.fromfile(path) for path in self.folder.glob("*.volts")]
-        runs = [run[: len(run) // 4 * 4].reshape(-1, 4) * um_per_volt for run in runs]
+        runs = [run[1:][: 4 * int(run[0])].reshape(-1, 4) * um_per_volt for run in runs]
         steps = [np.diff(run, axis=0, prepend=0) for run in runs]
         return np.abs(np.vstack(runs)).max(), np.abs(np.vstack(steps)).max()
 
@@ -121,6 +102,7 @@ def compile_ring():
     from ftcore_rmn import access, ports
 
     access.warm_up()
+    assert write_down.address
     assert ports.read_frame.address != ports.write_command.address
     with tempfile.TemporaryDirectory() as folder:
         Bridge(Ring(RingSettings(path=Path(folder) / "ring")), Faulty(), ftcore.Settings())

@@ -16,7 +16,7 @@ from ftcore_rmn.mapping import Ring
 from ftcore_rmn.settings import RingSettings
 from ftcore_rmn.slots import read_request, request_words
 from tests.rmn import hammer
-from tests.support import ROOT
+from tests.support import ROOT, command
 
 WORDS = st.lists(st.integers(0, 2**32 - 1) | st.integers(0, 5), max_size=60)
 
@@ -103,6 +103,12 @@ def test_a_ring_at_an_offset_leaves_what_is_before_it(tmp_path):
     (path := tmp_path / "card").write_bytes(b"x" * 2**16 + bytes(2**24))
     assert Ring(RingSettings(path=path, offset_bytes=2**16)).size == 2**24
     assert path.read_bytes().startswith(b"x" * 2**16 + b"FTRM")
+
+
+def test_a_readers_exit_leaves_the_ring_in_place(ring):
+    before = ring.path.stat().st_ino
+    assert "layout version 1" in command("rmn", "status").stdout
+    assert ring.path.stat().st_ino == before
 
 
 def test_a_ring_whose_maker_was_killed_is_finished(tmp_path):

@@ -61,10 +61,10 @@ async def test_the_bridge_limits_commands_holds_without_a_loop_and_tells_what_is
     um_per_volt = backend.calibration.actuator_response.sum(axis=1)
     commands.write(command_words(0, [1, 1, 1, 1]))  # from before the bridge
     async with bridged(backend, **PATIENT_RING) as (bridge, _):
+        await eventually(lambda: len(backend.commands) > 5)
         await eventually(lambda: driver.try_claim() and bridge._relay.driver[0] == driver.owner)
         stranger.write(command_words(0, [1, 1, 1, 1]))
         await eventually(lambda: bridge.figures["refused_commands"] == 1)
-        await eventually(lambda: len(backend.commands) > 5)
         assert not np.any(backend.commands)
         commands.write(command_words(0, [4, 0, 0, 0]))
         for count, bad in enumerate(([np.nan, 0, 0, 0], [0, np.inf, 0, 0], [0, 0, 8, 0], [0] * 5)):

@@ -32,7 +32,8 @@ def test_four_processes_in_lockstep_track_as_well_as_one():
 
 
 def test_each_node_can_be_killed_and_the_ring_deleted(tmp_path):
-    with Nodes(tmp_path) as nodes:
+    # Slow frames and a calm sky, since a busy machine misses many at full speed.
+    with Nodes(tmp_path, scenario="quiet", frame_period_s=0.003, offset_um=[9, 0, 0, 0]) as nodes:
         for role in reversed(ROLES):
             nodes.start(role)
         nodes.await_tracking()

@@ -1,5 +1,6 @@
 import asyncio
 import json
+import signal
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from ftcore.server.display import Display
 from ftcore.server.hosting import address_of, listen, serving
 from ftcore.testing import simulated_tracker
 from tests.serving import http, served
+from tests.support import jump
 
 
 @pytest.fixture
@@ -146,13 +148,27 @@ async def test_telemetry_and_events_stream_as_json(api):
 
 async def test_the_displays_spectrum_has_a_lines_frequency_and_power(lock_on):
     line = {"frequency_hz": 48, "rms_nm": 100, "damping": 0.01, "telescopes": [1]}
-    tracker = await lock_on(sim={"scenario": "quiet", "atmosphere": False, "vibration": [line]})
+    tracker = await lock_on(
+        sim={
+            "scenario": "quiet",
+            "atmosphere": False,
+            "vibration": [line],
+            "events": [jump(2, [1])],
+        }
+    )
     frames = await ftcore.testing.record(tracker, 4096 * 1.1e-3)
     spectrum = Display().spectrum(tracker._session, 0)
     hz, density = np.array(spectrum["frequency_hz"]), np.square(spectrum["open_loop"])
     assert hz[density.argmax()] == pytest.approx(48, abs=1)
-    true_nm = 1000 * frames.true_disturbance_um[:, 0].std()
+    true_nm = 1000 * np.unwrap(frames.true_disturbance_um[:, 0], period=2.2).std()
     assert np.sqrt(np.trapezoid(density, hz)) == pytest.approx(true_nm, rel=0.2)
+
+
+async def test_the_server_leaves_the_hosts_signals_alone():
+    before = signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM)
+    async with served() as (_, url), http(url) as client:
+        assert (await client.get("/api/status")).status_code == 200
+        assert (signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM)) == before
 
 
 async def test_a_host_can_mount_it_before_the_tracker_runs():
