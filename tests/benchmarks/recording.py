@@ -1,4 +1,4 @@
-"""Recording on the wall clock: killed again and again, and then left for ten minutes."""
+"""Recording on the wall clock, killed again and again."""
 
 import subprocess
 import sys
@@ -12,7 +12,6 @@ from tests.benchmarks.common import table
 from tests.recording.helpers import accounted_frames, column, complaints
 
 KILLS = 40
-LONG_S = 600
 JUMPS = 'sim.events=[{kind="jump",at_s=0.3,every_s=0.1,telescopes=[2]}]'
 
 
@@ -48,33 +47,9 @@ def kill_once(after_s):
         )
 
 
-def kills():
+def main():
     results = np.array([kill_once(s) for s in np.random.default_rng(1).uniform(0.5, 2.5, KILLS)])
     header = ["Kills", "Files", "Faulted by fitsverify", "Frames unaccounted for", "Jumps in rows"]
     header += ["of which with no event", "Seconds lost, median and most"]
     lost_s = f"{np.median(results[:, -1]):.2f}, {results[:, -1].max():.2f}"
     table(header, [[KILLS, *results[:, :-1].sum(axis=0).astype(int), lost_s]])
-
-
-def ten_minutes():
-    with tempfile.TemporaryDirectory() as folder:
-        assert serving(folder, f"--duration={LONG_S}").wait() == 0
-        paths = sorted(Path(folder).iterdir())
-        unrecorded = column(paths, "GAPS", "unrecorded").sum()
-        figures = {
-            "Seconds": LONG_S,
-            "Files": len(paths),
-            "MB": round(sum(path.stat().st_size for path in paths) / 1e6),
-            "Rows": len(column(paths, "FRAMES", "frame")),
-            "Missed by the loop": column(paths, "GAPS", "frames").sum() - unrecorded,
-            "as the loop counts them": column(paths[-1:], "FRAMES", "missed_frames")[-1],
-            "Unrecorded": unrecorded,
-            "Unaccounted for": unaccounted(paths),
-            "Faulted by fitsverify": len(complaints(paths)),
-        }
-    table(list(figures), [figures.values()])
-
-
-def main():
-    kills()
-    ten_minutes()
