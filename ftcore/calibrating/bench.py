@@ -22,6 +22,7 @@ Mask = NDArray[np.bool_]
 
 _WAIT_S = 0.02
 _SILENCE_S = 5.0
+_ROUNDING = 1e-6  # A limit may come back in single precision.
 _UNLIMITED_REACH_UM = 20.0  # Enough for any scan, where a calibration gives no stroke.
 
 
@@ -39,24 +40,41 @@ class Take(NamedTuple):
     follows: Mask  # (frames,) No frame was missed just before this one.
 
 
+def _backend_limits(known: Knowledge, slew_um: float) -> tuple[Array, Array]:
+    """Each actuator's range and largest step in volts, which no file or measurement widens."""
+    ones = np.ones(known.telescopes)
+    if known.spec:
+        return known.spec.max_volts * ones, known.spec.max_step_volts * ones
+    gain, volts = known.trusted_um_per_volt, known.trusted_volts
+    assert gain is not None
+    return np.where(np.isfinite(volts), volts, _UNLIMITED_REACH_UM / gain), slew_um / gain
+
+
 class Bench:
     """Every command passes through `_send`, which holds it within `max_volts` and `step_volts`."""
 
     def __init__(
-        self, backend: Backend, known: Knowledge, slew_um: float, should_stop: Callable[[], bool]
+        self,
+        backend: Backend,
+        known: Knowledge,
+        slew_um: float,
+        should_stop: Callable[[], bool],
+        *,
+        keep_delay_lines: bool = False,
     ) -> None:
         assert known.shape is not None
         self.telescopes = known.telescopes
         self.frames = self.missed_frames = 0
-        self.max_volts = np.full(self.telescopes, known.spec.max_volts if known.spec else np.inf)
-        self._safe_step_volts = known.spec.max_step_volts if known.spec else np.inf
+        self._safe_volts, self._safe_step_volts = _backend_limits(known, slew_um)
+        self.max_volts = self._safe_volts.copy()
         # Halved, because a late command and the next can land in one frame.
-        self.step_volts = np.full(self.telescopes, self._safe_step_volts / 2)
+        self.step_volts = self._safe_step_volts / 2
         self._backend, self._should_stop = backend, should_stop
         self._period_s = known.facts["frame_period"]
-        self._slew_um = slew_um
+        self._slew_um, self._keep_delay_lines = slew_um, keep_delay_lines
         self._stroke_um = known.facts.get("stroke", np.inf if known.spec else _UNLIMITED_REACH_UM)
         self.driver = Driver(backend, known.telescopes, known.shape)
+        self._has_start = False
         self._found: dict[str, tuple[Switch, bool]] = {}
         if (um_per_volt := known.um_per_volt) is not None:
             self.note_gains(um_per_volt)
@@ -127,16 +145,35 @@ class Bench:
 
     def await_frame(self) -> None:
         deadline = time.monotonic() + _SILENCE_S
-        is_first = not self.driver.has_read
         while not self._should_stop():
             if self.driver.read(_WAIT_S):
-                if is_first:  # Start from wherever an earlier program left the actuators.
-                    found = np.nan_to_num(self.driver.feedback[: self.telescopes])
-                    self.driver.volts[:] = found.clip(-self.max_volts, self.max_volts)
+                if not self._has_start:
+                    self._take_over()
                 return
             if time.monotonic() > deadline:
                 raise BackendError(f"the camera sent no frame for {_SILENCE_S:g} s")
         raise StoppedError("stopped before the end, so nothing was saved")
+
+    def _take_over(self) -> None:
+        """Start from wherever an earlier program left the actuators, or refuse to write at all."""
+        volts, position_um = self.driver.feedback[: 2 * self.telescopes].reshape(2, -1)
+        volts = np.where(np.isnan(volts), 0, volts)
+        for beam, (found, most) in enumerate(zip(volts, self._safe_volts, strict=True), start=1):
+            if abs(found) > most * (1 + _ROUNDING):
+                raise BackendError(
+                    f"actuator {beam} reports {found:g} V in force, outside its range of "
+                    f"±{most:g} V, so no command was sent"
+                )
+        range_um = self._backend.delay_line_range_um
+        unknown = np.flatnonzero(~(np.abs(position_um) <= range_um))
+        if self._keep_delay_lines and range_um and len(unknown):
+            raise BackendError(
+                f"delay line {unknown[0] + 1} reports no position within its range, and any "
+                "command could move it, so none was sent. Use a backend that reports it with "
+                "each frame, or one that drives no delay lines."
+            )
+        self.driver.volts[:] = volts.clip(-self._safe_volts, self._safe_volts)
+        self._has_start = True
 
     def _switch(self, name: str, switch: Switch, on: bool) -> None:
         try:
@@ -150,7 +187,7 @@ class Bench:
         """Try everything, whatever fails, and without waiting for the camera."""
         problems, zero = [], np.zeros(self.telescopes)
         try:
-            for _ in range(self._steps_to(zero) + 1 if self.driver.has_read else 0):
+            for _ in range(self._steps_to(zero) + 1 if self._has_start else 0):
                 time.sleep(0 if self._backend.lockstep else self._period_s)
                 self._send(zero)
         except BackendError as error:

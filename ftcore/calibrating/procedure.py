@@ -53,7 +53,7 @@ class Procedure:
     ) -> None:
         check_plan(backend, known, steps, frames)
         self._known, self._steps, self._frames = known, steps, frames
-        self._bench = Bench(backend, known, slew_um, should_stop)
+        self._bench = Bench(backend, known, slew_um, should_stop, keep_delay_lines=True)
         self._wavelengths_um = np.asarray(known.facts["wavelengths"], float)
         self._faults = {"as before": Detector.of(known).bad_pixels}
         self._noise_adu: Array | None = None

@@ -26,8 +26,10 @@ class Knowledge:
     facts: dict[str, Any]
     """Arguments of `Calibration`. Those that are not known are absent."""
     spec: ActuatorSpec | None = None
-    trusted_volts: float = math.inf
-    """The most that the backend's own calibration would send."""
+    trusted_volts: NDArray[np.float64] | float = math.inf
+    """The most that the backend's own calibration would send to each actuator."""
+    trusted_um_per_volt: NDArray[np.float64] | None = None
+    """The sizes of the gains in that calibration, which no file replaces."""
 
     @classmethod
     def of(cls, backend: Backend) -> Self:
@@ -36,9 +38,9 @@ class Knowledge:
         if isinstance(calibration, Calibration):
             names = [field.name for field in dataclasses.fields(calibration)]
             facts = _given({name: getattr(calibration, name) for name in names})
-            weakest = np.abs(calibration.actuator_response.sum(axis=1)).min()
-            volts = float((calibration.stroke or math.inf) / weakest)
-            known = cls(calibration.telescopes, calibration.v2pm.shape[:2], facts, actuators, volts)
+            gain = np.abs(calibration.actuator_response.sum(axis=1))
+            volts, shape = (calibration.stroke or math.inf) / gain, calibration.v2pm.shape[:2]
+            known = cls(calibration.telescopes, shape, facts, actuators, volts, gain)
         elif camera is not None:
             facts = _given(dataclasses.asdict(camera))
             shape = (np.size(camera.wavelengths), int(facts.pop("outputs")))
@@ -76,7 +78,11 @@ class Knowledge:
                 f"but the actuators' taps are for {other.facts['frame_period']:g} s"
             )
         return dataclasses.replace(
-            self, facts=facts, spec=other.spec, trusted_volts=other.trusted_volts
+            self,
+            facts=facts,
+            spec=other.spec,
+            trusted_volts=other.trusted_volts,
+            trusted_um_per_volt=other.trusted_um_per_volt,
         )
 
     def with_file(self, path: str | PathLike[str]) -> Self:
@@ -95,22 +101,28 @@ class Knowledge:
             known.draft()
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        return known
+        if math.isclose(known.facts.get("stroke", 0), known._reach_um(), rel_tol=1e-12):
+            # That stroke only restates the safe volts, so it must follow the gains when they change.
+            facts.pop("stroke", None)
+        return self.with_facts(**facts)
 
     def calibration(self) -> Calibration:
         """Needs the P2VM and the taps. Its stroke keeps every command within the safe volts."""
-        stroke_um = self.facts.get("stroke", math.inf)
-        if (um_per_volt := self.um_per_volt) is not None:
-            volts = self.spec.max_volts if self.spec else self.trusted_volts
-            # Rounded down, so that dividing by the gain again cannot overshoot.
-            reach_um = np.nextafter(volts * np.abs(um_per_volt).min(), 0)
-            stroke_um = min(stroke_um, reach_um)
+        stroke_um = min(self.facts.get("stroke", math.inf), self._reach_um())
         return Calibration(**self.with_facts(stroke=stroke_um if stroke_um <= 1e9 else None).facts)
 
     def draft(self) -> Calibration:
         """For its P2VM. Taps that are not known yet are made up."""
         taps = self.facts.get("actuator_response", np.ones((self.telescopes, 1)))
         return Calibration(**self.with_facts(actuator_response=taps).facts)
+
+    def _reach_um(self) -> float:
+        """The path that every actuator can make within its safe volts."""
+        if (um_per_volt := self.um_per_volt) is None:
+            return math.inf
+        volts = self.spec.max_volts if self.spec else self.trusted_volts
+        # Rounded down, so that dividing by the gain again cannot overshoot.
+        return float(np.nextafter((volts * np.abs(um_per_volt)).min(), 0))
 
     def _has_period(self, period_s: float) -> bool:
         return math.isclose(period_s, self.facts["frame_period"], rel_tol=_PERIOD_RTOL)
