@@ -1,6 +1,7 @@
 """Read users' files, within a size limit and in whatever encoding their editor chose."""
 
 import codecs
+import os
 from os import PathLike
 from pathlib import Path
 
@@ -21,7 +22,7 @@ _MARKS = [
 def read_bytes(path: str | PathLike[str], max_bytes: int) -> bytes:
     """Return a file's content, or raise `InputError` if it is missing, unreadable or too large."""
     try:
-        file = Path(path).expanduser()
+        file = Path(os.path.expanduser(path))
         if file.stat().st_size <= max_bytes:
             with file.open("rb") as stream:
                 content = stream.read(max_bytes + 1)  # A pipe or a device reports no size.

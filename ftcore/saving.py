@@ -3,6 +3,7 @@
 import contextlib
 import os
 import secrets
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 
@@ -14,13 +15,25 @@ def check_writable(path: str | PathLike[str], overwrite: bool) -> None:
     _save(path, None, overwrite)
 
 
+def check_output(path: Path, overwrite: bool, recording: Iterable[Path]) -> None:
+    """Like `check_writable`, for what is made from these files and must not replace them."""
+    check_writable(path, overwrite)
+    file = _target(path)
+    if file.exists() and any(map(file.samefile, recording)):
+        raise InputError(f"{path} is the recording itself")
+
+
 def save_bytes(path: str | PathLike[str], content: bytes, overwrite: bool) -> None:
     _save(path, content, overwrite)
 
 
+def _target(path: str | PathLike[str]) -> Path:
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
 def _save(path: str | PathLike[str], content: bytes | None, overwrite: bool) -> None:
     try:
-        file = Path(os.path.realpath(Path(path).expanduser()))
+        file = _target(path)
         if file.exists() and not file.is_file():
             raise InputError(f"cannot write {path}: it is a folder or a device")
         if file.exists() and not overwrite:
@@ -32,7 +45,7 @@ def _save(path: str | PathLike[str], content: bytes | None, overwrite: bool) -> 
                 stream.flush()
                 os.fsync(stream.fileno())
             if content is not None:
-                _publish(draft, file, overwrite)
+                publish(draft, file, overwrite)
         finally:
             with contextlib.suppress(OSError):
                 draft.unlink()
@@ -44,7 +57,8 @@ def _save(path: str | PathLike[str], content: bytes | None, overwrite: bool) -> 
         raise InputError(f"cannot write {path}: {getattr(error, 'strerror', error)}") from None
 
 
-def _publish(draft: Path, file: Path, overwrite: bool) -> None:
+def publish(draft: Path, file: Path, overwrite: bool) -> None:
+    """Give a finished draft its name. The caller removes the draft, if it is still there."""
     if not overwrite:
         try:
             os.link(draft, file)  # Unlike a rename, this fails if the name was taken meanwhile.

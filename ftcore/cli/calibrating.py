@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import signal
 import sys
 import tempfile
@@ -34,7 +35,7 @@ def run_calibration(
     _check_path(output, overwrite)
     plot = _plot_path(output)
     _check_path(plot, overwrite)
-    if settings.calibration == output and not output.expanduser().exists():
+    if settings.calibration == output and not os.path.exists(os.path.expanduser(output)):
         # One settings file serves both commands, and names the file that is yet to be made.
         settings = settings.model_copy(update={"calibration": None})
     console = log_to_console()
@@ -59,7 +60,7 @@ def run_calibration(
 
 def _check_path(path: Path, overwrite: bool) -> None:
     check_writable(path, overwrite=True)
-    if not overwrite and path.expanduser().exists():
+    if not overwrite and os.path.exists(os.path.expanduser(path)):
         raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
 
 

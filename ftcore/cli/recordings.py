@@ -5,16 +5,12 @@ import json
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from ftcore.cli.options import Json
 from ftcore.cli.terminal import printable
-from ftcore.errors import InputError
-
-if TYPE_CHECKING:
-    from ftcore.recording.recording import Recording
 
 Source = Annotated[Path, typer.Argument(metavar="FILE", help="A recording's file or folder.")]
 Run = Annotated[
@@ -38,10 +34,11 @@ def report(
     """Make one HTML page of what happened, from a recording or a GRAVITY file with OPDC."""
     from ftcore.plain import as_plain
     from ftcore.recording.reading import read_telemetry
-    from ftcore.saving import save_bytes
+    from ftcore.saving import check_output, save_bytes
 
     recording = read_telemetry(source, run)
-    output = _checked_output(recording, output or Path(f"{_stem(source)}.html"), overwrite)
+    output = output or Path(f"{_stem(source)}.html")
+    check_output(output, overwrite, recording.files)
 
     from ftcore.report.page import make_report
 
@@ -96,15 +93,6 @@ def _stem(source: Path) -> str:
     for ending in (".gz", ".fits"):
         name = name[: -len(ending)] if name.lower().endswith(ending) else name
     return name or "recording"
-
-
-def _checked_output(recording: "Recording", output: Path, overwrite: bool) -> Path:
-    from ftcore.saving import check_writable
-
-    check_writable(output, overwrite)
-    if output.exists() and any(output.samefile(file) for file in recording.files):
-        raise InputError(f"{output} is the recording itself")
-    return output
 
 
 def _digest(figures: dict[str, Any]) -> Iterator[str]:

@@ -14,7 +14,7 @@ from ftcore.recording import layout, opdc, open_loop, tables
 from ftcore.recording.opdc import BASELINES, BEAMS, UM_PER_RAD
 from ftcore.recording.open_loop import across, wrap
 from ftcore.recording.recording import Recording
-from ftcore.saving import check_writable, save_bytes
+from ftcore.saving import check_output, save_bytes
 from ftcore.state import IDLE, TRACKING
 from ftcore.telemetry.block import Telemetry
 
@@ -43,9 +43,7 @@ def export_opdc(recording: Recording, path: Path, overwrite: bool) -> list[Path]
     paths = [path.parent / f"{stem}_{number}{ending}" for number in range(1, len(edges))]
     paths = paths if len(paths) > 1 else [path]
     for one in paths:
-        check_writable(one, overwrite)
-        if one.exists() and any(one.samefile(file) for file in recording.files):
-            raise InputError(f"{one} is the recording itself")
+        check_output(one, overwrite, recording.files)
     for one, (start, stop) in zip(paths, pairwise(edges), strict=True):
         content = _file(recording, start, stop)
         zipped = one.suffix.lower() == ".gz"

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import signal
 import sys
 from pathlib import Path
@@ -65,7 +66,7 @@ def sweep(
     with contextlib.redirect_stdout(sys.stderr):  # A plugin's print must not spoil the JSON.
         run_all = choose_runner(workers, dask)
         grid = Grid(vary or _DEFAULT_AXES, seeds, duration, settings_at)
-        results = Results(output.expanduser(), grid, overwrite)
+        results = Results(Path(os.path.expanduser(output)), grid, overwrite)
         plot = _plot_path(results, overwrite)
         to_do = results.to_do()
         if to_do:

@@ -124,5 +124,5 @@ def _portable(registry: Registry, settings: Settings) -> dict[str, Any]:
     for model, table in tables:
         for name, value in model:
             if isinstance(value, Path):
-                table[name] = os.path.abspath(value.expanduser())
+                table[name] = os.path.abspath(os.path.expanduser(value))
     return values
