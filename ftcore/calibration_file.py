@@ -11,7 +11,7 @@ import numpy as np
 
 from ftcore.calibration import Calibration
 from ftcore.errors import InputError
-from ftcore.fitsfile import open_fits
+from ftcore.fitsfile import import_fits, open_fits
 from ftcore.gravity_p2vm import read_gravity_p2vm
 from ftcore.saving import save_bytes
 
@@ -45,8 +45,7 @@ def write_calibration(
     overwrite: bool,
     history: Iterable[str] = (),
 ) -> None:
-    from astropy.io import fits
-
+    fits = import_fits()
     hdus = fits.HDUList([fits.PrimaryHDU()])
     for name, unit in _IMAGES.items():
         if (array := getattr(calibration, name)) is not None:

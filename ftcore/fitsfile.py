@@ -1,8 +1,11 @@
 """Open a FITS file that a user gave us, or say plainly why it cannot be read."""
 
 import contextlib
+import functools
 import gzip
 import io
+import os
+import tempfile
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -12,15 +15,49 @@ from typing import Any
 from ftcore.errors import InputError
 from ftcore.files import read_bytes
 
+# astropy trips over a spoilt header in all of these ways.
+_DAMAGE = (OSError, ValueError, TypeError, LookupError, AttributeError, AssertionError)
+_CONFIG_HOME = "XDG_CONFIG_HOME"
+_COMPRESS_MAGIC = b"\x1f\x9d"
 _GZIP_MAGIC = b"\x1f\x8b"
+
+
+@functools.cache
+def import_fits() -> Any:
+    """`astropy.io.fits`, whose import needs a home and takes over the showing of warnings."""
+    with contextlib.ExitStack() as undo:
+        undo.callback(setattr, warnings, "showwarning", warnings.showwarning)
+        if os.path.expanduser("~") == "~":
+            folder = undo.enter_context(tempfile.TemporaryDirectory())
+            os.mkdir(os.path.join(folder, "astropy"))
+            if (before := os.environ.get(_CONFIG_HOME)) is None:
+                undo.callback(os.environ.pop, _CONFIG_HOME)
+            else:
+                undo.callback(os.environ.__setitem__, _CONFIG_HOME, before)
+            os.environ[_CONFIG_HOME] = folder
+        from astropy.io import fits
+    return fits
+
+
+@contextlib.contextmanager
+def quiet_astropy() -> Iterator[None]:
+    """ESO headers are untidy, and real damage raises. The host's own warnings still show."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"astropy(\.|$)")
+        yield
+
+
+def refuse_compress(path: str | PathLike[str], start: bytes) -> None:
+    if start.startswith(_COMPRESS_MAGIC):
+        raise InputError(f"{path} is packed with compress. Run gunzip on it first.")
 
 
 @contextlib.contextmanager
 def open_fits(path: str | PathLike[str], max_bytes: int) -> Iterator[Any]:
     """Yield astropy's HDU list. The file may be gzipped; `max_bytes` holds after unpacking too."""
-    from astropy.io import fits
-
+    fits = import_fits()
     content = read_bytes(path, max_bytes)
+    refuse_compress(path, content)
     if content.startswith(_GZIP_MAGIC):
         content = _unzipped(path, content, max_bytes)
     if not content.startswith(b"SIMPLE"):
@@ -28,16 +65,17 @@ def open_fits(path: str | PathLike[str], max_bytes: int) -> Iterator[Any]:
     if len(content) % 2880:
         raise InputError(f"{path} is cut short: it ends inside a FITS block")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # ESO headers are untidy; real damage is raised below.
-            with fits.open(io.BytesIO(content), lazy_load_hdus=False) as hdus:
-                last = hdus.fileinfo(len(hdus) - 1)
-                if last["datLoc"] + last["datSpan"] > len(content):
-                    raise InputError(f"{path} is cut short: its {hdus[-1].name} is incomplete")
-                yield hdus
+        with quiet_astropy(), fits.open(io.BytesIO(content), lazy_load_hdus=False) as hdus:
+            for number, hdu in enumerate(hdus):
+                if not isinstance(hdu, fits.hdu.base.ExtensionHDU if number else fits.PrimaryHDU):
+                    raise InputError(f"{path} is damaged: header {number + 1} is not standard FITS")
+            last = hdus.fileinfo(len(hdus) - 1)
+            if last["datLoc"] + last["datSpan"] > len(content):
+                raise InputError(f"{path} is cut short: its {hdus[-1].name} is incomplete")
+            yield hdus
     except InputError:
         raise
-    except (OSError, ValueError, TypeError, KeyError, IndexError, fits.VerifyError) as error:
+    except (*_DAMAGE, fits.VerifyError) as error:
         raise InputError(f"{path} is damaged or cut short: {error}") from None
 
 

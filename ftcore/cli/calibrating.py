@@ -21,6 +21,7 @@ from ftcore.cli.calibration_plot import plot_as_png
 from ftcore.cli.calibration_summary import figures_of, print_figures
 from ftcore.cli.views import log, log_to_console
 from ftcore.errors import FtcoreError, InputError
+from ftcore.fitsfile import import_fits
 from ftcore.runtime.hardware import find_backend
 from ftcore.saving import check_writable, save_bytes
 from ftcore.settings import Settings
@@ -38,6 +39,7 @@ def run_calibration(
     if settings.calibration == output and not os.path.exists(os.path.expanduser(output)):
         # One settings file serves both commands, and names the file that is yet to be made.
         settings = settings.model_copy(update={"calibration": None})
+    import_fits()  # If it fails, that must be before the measurement.
     console = log_to_console()
     # A plugin's print must not spoil the JSON, nor BLAS's threads take the camera's processor.
     with contextlib.redirect_stdout(sys.stderr), threadpool_limits(1):

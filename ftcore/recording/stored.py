@@ -5,7 +5,6 @@ import gzip
 import io
 import math
 import re
-import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 from numpy.typing import NDArray
 
 from ftcore.errors import InputError
+from ftcore.fitsfile import import_fits, quiet_astropy, refuse_compress
 from ftcore.recording.tables import BLOCK_BYTES, CARD_BYTES, whole_blocks
 
 _CHUNK_BYTES = 16 * 2**20
@@ -106,7 +105,7 @@ def naming_damage(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (*_DAMAGE, gzip.BadGzipFile, fits.VerifyError) as error:
+    except (*_DAMAGE, gzip.BadGzipFile, import_fits().VerifyError) as error:
         raise InputError(f"{path} is damaged or cut short: {error}") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
@@ -119,8 +118,7 @@ def _opened(path: Path) -> Iterator[io.BufferedReader | gzip.GzipFile]:
             raise InputError(f"cannot read {path}: it is not a regular file")
         with path.open("rb") as stream:
             magic = stream.peek(2)[:2]
-            if magic == b"\x1f\x9d":
-                raise InputError(f"{path} is packed with compress. Run gunzip on it first.")
+            refuse_compress(path, magic)
             yield gzip.GzipFile(fileobj=stream) if magic == b"\x1f\x8b" else stream
 
 
@@ -136,9 +134,8 @@ def _read_header(path: Path, stream: io.BufferedReader | gzip.GzipFile) -> Any:
         if not blocks[0].startswith((b"SIMPLE", b"XTENSION")):
             break
         if any(block.startswith(b"END     ", at) for at in range(0, BLOCK_BYTES, CARD_BYTES)):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # ESO headers are untidy.
-                return fits.Header.fromstring(b"".join(blocks))
+            with quiet_astropy():
+                return import_fits().Header.fromstring(b"".join(blocks))
     raise ValueError("a header is missing, or has no end")
 
 
