@@ -14,6 +14,7 @@ from ftcore.recording.writer import Writer, queue_events
 from ftcore.telemetry.block import Telemetry
 
 _FLUSH_S = 0.25
+_CLOSE_S = 10.0
 _LOCKSTEP_FLUSH_S = 0.3  # Simulated. Two batches and a stride are all that a kill can lose.
 _MAX_QUEUED_BYTES = 64 * 2**20
 _MAX_QUEUED_S = 30.0
@@ -75,21 +76,32 @@ class Recorder:
         return news
 
     def close(self) -> None:
-        """Write what is left. `take_events` then has any last failure."""
+        """Write what is left, unless the disk hangs. `take_events` then has any last failure."""
         with self._changed:
             self._closing = True
             self._changed.notify_all()
         if self._thread is None or self._newest is None:
             return
-        self._thread.join()
-        self._thread = None
-        self._writer.note(self._events)
-        frame = int(self._newest["frame"][-1])
+        thread, self._thread = self._thread, None
+        thread.join(_CLOSE_S)
+        if thread.is_alive():
+            self._tell_of_no_end(f"the disk did not answer in {_CLOSE_S:g} s")
+
+    def _write_end(self) -> None:
+        with self._changed:
+            newest, events, self._events = self._newest, self._events, []
+        assert newest is not None
         try:
-            self._writer.close(frame, int(self._newest["missed_frames"][-1]))
-        except OSError as error:
-            message = f"the recording in {self._folder} lacks its end: {_cause(error)}"
-            self._news.append(RecordingFailed(frame, message))
+            self._writer.note(events)
+            self._writer.close(int(newest["frame"][-1]), int(newest["missed_frames"][-1]))
+        except Exception as error:
+            self._tell_of_no_end(_cause(error))
+
+    def _tell_of_no_end(self, cause: str) -> None:
+        message = f"the recording in {self._folder} lacks its end: {cause}"
+        with self._changed:
+            assert self._newest is not None
+            self._news.append(RecordingFailed(int(self._newest["frame"][-1]), message))
 
     def _queue_limit(self, block: Telemetry) -> int:
         row_bytes = sum(column[:1].nbytes for column in block.values())
@@ -109,6 +121,7 @@ class Recorder:
                 self._overflowed = False
                 self._changed.notify_all()
             self._flush(blocks, events)
+        self._write_end()
 
     def _flush(self, blocks: list[Telemetry], events: list[Event]) -> None:
         try:
