@@ -1,6 +1,8 @@
 """Find out what a path holds, and hand it to that format's reader."""
 
+import logging
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from ftcore.recording.recording import Recording
 from ftcore.recording.stored import naming_damage, primary_header
 
 _ENDINGS = (".fits", ".fits.gz")
+_OUR_NAME = re.compile(rf"{FILE_PREFIX}([0-9]{{8}}T[0-9]{{6}}-[0-9a-f]+)_[0-9]+")
 _RUNS_TO_NAME = 10
 
 
@@ -33,28 +36,48 @@ def read_telemetry(path: str | os.PathLike[str], run: str | None = None) -> Reco
 
 
 def _files_of_run(folder: Path, wanted: str | None) -> list[Path]:
-    runs: dict[tuple[str, str], dict[int, Path]] = {}
+    runs: dict[str, dict[int, Path]] = {}
+    starts: dict[str, str] = {}
+    faults: dict[str, InputError] = {}
+    strays: list[InputError] = []
     with naming_damage(folder):
         paths = sorted(folder.iterdir())
-    for path in paths:
-        if path.name.lower().endswith(_ENDINGS) and (header := _our_header(path)) is not None:
-            with naming_damage(path):
-                check_version(path, header)
-                run = (str(header["RUNSTART"]), str(header["RUN"]))
-                runs.setdefault(run, {}).setdefault(int(header["PART"]), path)
-    if not runs:
+    for path in (path for path in paths if path.name.lower().endswith(_ENDINGS)):
+        named = _OUR_NAME.match(path.name)
+        run = named[1] if named else None
+        try:
+            if (header := _our_header(path)) is not None:
+                with naming_damage(path):
+                    run = str(header.get("RUN", run or "")) or None
+                    check_version(path, header)
+                    run, start, part = str(header["RUN"]), header["RUNSTART"], int(header["PART"])
+                starts[run] = str(start)
+                runs.setdefault(run, {}).setdefault(part, path)
+        except InputError as error:
+            if run is None:
+                strays.append(error)
+            else:
+                faults.setdefault(run, error)
+    # A name starts with its second, which also places a run that has no readable header.
+    known = sorted({*runs, *faults}, key=lambda run: (run.split("-")[0], starts.get(run, "~"), run))
+    if not known and strays:
+        raise strays[0]
+    if not known:
         raise InputError(f"{folder} holds no ftcore recording. Give a GRAVITY file by its name.")
-    known = sorted(runs)
-    chosen = [run for run in known if (wanted or "").lower() in run[1].lower()]
+    for stray in strays:
+        logging.getLogger("ftcore").warning("left out a file of no known run: %s", stray)
+    chosen = [run for run in known if (wanted or "").lower() in run.lower()]
     if wanted and wanted.lower() == "latest":
         chosen = known[-1:]
     if len(chosen) != 1:
-        names = ", ".join(name for _, name in (chosen or known)[-_RUNS_TO_NAME:])
+        names = ", ".join((chosen or known)[-_RUNS_TO_NAME:])
         problem = f"{len(chosen)} runs" if chosen else f"no run {wanted!r}"
         raise InputError(
             f"{folder} holds {problem}. Give one file, or choose a run (--run NAME, or run=NAME "
             f"in Python) from: {names}, latest"
         )
+    if chosen[0] in faults:
+        raise faults[chosen[0]]
     return [path for _, path in sorted(runs[chosen[0]].items())]
 
 

@@ -87,10 +87,27 @@ def test_a_bad_file_is_refused_by_its_fault(tmp_path, content, message):
     (tmp_path / "ftcore_bad.fits").write_bytes(content)
     with pytest.raises(InputError, match=f"ftcore_bad.fits.*{message}"):
         ftcore.read_telemetry(tmp_path / "ftcore_bad.fits")
-    with pytest.raises(InputError, match=f"{message}|holds no ftcore recording"):
-        ftcore.read_telemetry(tmp_path)
     with pytest.raises(InputError, match="No such file"):
         ftcore.read_telemetry(tmp_path / "absent")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "not a FITS file"),
+        (WHOLE[:1000], "cut short"),
+        (WHOLE.replace(b"1 / version", b"2 / version"), "format version 2"),
+    ],
+    ids=["empty", "short", "newer"],
+)
+def test_a_bad_part_stops_its_own_run_and_no_other(night, tmp_path, content, message):
+    shutil.copytree(night[0], tmp_path, dirs_exist_ok=True)
+    run, other = fits.getval(VERSION_1, "RUN"), fits.getval(next(night[0].iterdir()), "RUN")
+    (tmp_path / f"ftcore_{run}_0001.fits").write_bytes(WHOLE)
+    (tmp_path / f"ftcore_{run}_0002.fits").write_bytes(content)
+    with pytest.raises(InputError, match=f"_0002.fits.*{message}"):
+        ftcore.read_telemetry(tmp_path, run)
+    assert ftcore.read_telemetry(tmp_path, other).frames == night[1].frames
 
 
 CARDS = [at for at in range(0, len(WHOLE), 80) if WHOLE[at + 8 : at + 10] == b"= "]
