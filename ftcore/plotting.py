@@ -10,7 +10,7 @@ from matplotlib import style
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-INK, RED, BLUE, GREY = "#1c2330", "#c8372d", "#1f6fc4", "#687385"
+INK, RED, GREY = "#1c2330", "#c8372d", "#687385"
 # Okabe and Ito's colours, which those with colour blindness can tell apart.
 SERIES = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000", "#999999")
 

@@ -1,7 +1,5 @@
 """One page on which a bad calibration shows at a glance."""
 
-import io
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,12 +10,18 @@ from ftcore.calibrating.procedure import Result
 from ftcore.calibration import Calibration
 from ftcore.cli.calibration_summary import contrast
 from ftcore.cli.summary import baseline_names
+from ftcore.plotting import house_style, rendered
 
 _MAX_LEGEND_ENTRIES = 10  # After that, the colours repeat.
 _SCANNED_OUTPUTS = 4
 
 
 def plot_as_png(result: Result) -> bytes:
+    with house_style():
+        return rendered(_page(result))
+
+
+def _page(result: Result) -> Figure:
     calibration = result.calibration
     figure = Figure(figsize=(14, 9), layout="constrained")
     dark, noise, transmission, scan, contrasts, taps = figure.subplots(2, 3).ravel()
@@ -28,9 +32,7 @@ def plot_as_png(result: Result) -> bytes:
     _weakest_scan(scan, result)
     _contrasts(contrasts, calibration)
     _taps(taps, result)
-    stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=100)
-    return stream.getvalue()
+    return figure
 
 
 def _pixel_map(axes: Axes, title: str, values: Array | None, calibration: Calibration) -> None:
@@ -99,6 +101,7 @@ def _image(axes: Axes, values: Array) -> None:
     )
     axes.figure.colorbar(image, ax=axes)
     axes.set(xlabel="output")
+    axes.grid(False)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
