@@ -58,7 +58,8 @@ def sweep(
 
     def settings_at(point: list[str]) -> "Settings":
         sim = {"lockstep": True, "scenario": None if _sets_scenario(point) else scenario}
-        given = [*(assignments or []), *point]
+        # The file and the variables may be those of a real bench.
+        given = ["record.directory=none", *(assignments or []), *point, "actuators=none"]
         return load_settings(config, given, backend="sim", plugins=plugin, sim=sim)
 
     assert duration is not None
@@ -71,6 +72,8 @@ def sweep(
         to_do = results.to_do()
         if to_do:
             check_runs(to_do)
+        if overwrite:
+            results.add([])  # Or an interruption would leave the old rows to be resumed.
         if done_before := len(grid.runs) - len(to_do):
             _say(f"resuming {output}: {done_before} of {len(grid.runs)} runs are done")
         try:
