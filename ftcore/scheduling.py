@@ -1,4 +1,7 @@
-"""Real-time priority and CPU affinity. Every call that only Linux has is in this module."""
+"""Real-time priority and CPU affinity.
+
+Every call that only Linux has is in this module or, for files, in `ftcore.nameless`.
+"""
 
 import os
 from dataclasses import dataclass
@@ -36,6 +39,12 @@ class Scheduling:
         if len(self.cpus) == 1:
             text += f" on CPU {self.cpus[0]}"
         return "; ".join([text, *self.refused])
+
+
+def usable_cpus() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def request_scheduling(settings: RealtimeSettings) -> Scheduling:

@@ -100,7 +100,9 @@ class Writer:
         if self._lockstep:
             return np.asarray(self._start_ns + np.rint(block["time_s"] * 1e9).astype(np.int64))
         # Of a few readings, the smallest is the one that nothing interrupted.
-        offset_ns = min(-time.monotonic_ns() + time.time_ns() for _ in range(3))
+        offset_ns = min(
+            -time.clock_gettime_ns(time.CLOCK_MONOTONIC) + time.time_ns() for _ in range(3)
+        )
         return np.asarray(block["ready_ns"] + offset_ns)
 
     def _gaps_before(self, rows: NDArray[np.void]) -> NDArray[np.void]:

@@ -46,7 +46,8 @@ class Trial:
         for _ in range(_FRAMES):
             driver.pixels.fill(UNWRITTEN)
             bench.await_frame()
-            seen = (driver.pixels, driver.stamp, driver.feedback, driver.volts, time.monotonic_ns())
+            read_ns = time.clock_gettime_ns(time.CLOCK_MONOTONIC)
+            seen = (driver.pixels, driver.stamp, driver.feedback, driver.volts, read_ns)
             rows.append([np.array(one) for one in seen])
             driver.volts[:] = self.shake_volts * self.random.uniform(-1, 1, known.telescopes)
             sent = np.r_[driver.volts, driver.delay_line_um]

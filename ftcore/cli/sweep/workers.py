@@ -16,6 +16,7 @@ from typing import Any
 from ftcore.cli.sweep.grid import Run
 from ftcore.cli.sweep.measuring import Outcome, measure
 from ftcore.errors import FtcoreError, InputError
+from ftcore.scheduling import usable_cpus
 
 Batches = Iterator[list[tuple[Run, Outcome]]]
 Runner = Callable[[Sequence[Run]], Batches]
@@ -34,8 +35,7 @@ def choose_runner(workers: int | None, address: str | None) -> Runner:
         return functools.partial(_on_cluster, address)
     if workers is not None and not 1 <= workers <= _MAX_WORKERS:
         raise InputError(f"--workers must be from 1 to {_MAX_WORKERS}, not {workers}")
-    allowed = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
-    return functools.partial(_on_processes, workers or allowed or 1)
+    return functools.partial(_on_processes, workers or usable_cpus())
 
 
 class _Worker:
