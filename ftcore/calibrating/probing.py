@@ -9,6 +9,7 @@ from ftcore.calibrating.bench import Array, Bench, Mask
 from ftcore.calibrating.combiner import coherent_fluxes
 from ftcore.calibrating.detector import Detector
 from ftcore.calibration import Calibration
+from ftcore.recording.open_loop import across
 
 _STEP_CHANCE = 0.2  # Rare enough that slow responses show too.
 
@@ -24,8 +25,7 @@ class Steps(NamedTuple):
 
 def incidence_of(calibration: Calibration) -> Array:
     """(baselines, telescopes): the paper's M."""
-    first, second = np.eye(calibration.telescopes)[np.transpose(calibration.baselines)]
-    return np.asarray(first - second)
+    return across(np.eye(calibration.telescopes)).T
 
 
 def probe(

@@ -179,3 +179,21 @@ def test_a_dask_cluster_gives_the_same_rows(ran, monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="no Dask scheduler answers"):
             invoke("sweep", *QUICK, "--dask", f"127.0.0.1:{deaf.getsockname()[1]}", "-o", "b.csv")
+
+
+def test_a_benchs_actuators_and_recordings_are_left_alone(ran, tmp_path, monkeypatch):
+    monkeypatch.setenv("FTCORE_ACTUATORS", "absent")
+    monkeypatch.setenv("FTCORE_RECORD__DIRECTORY", str(tmp_path / "night"))
+    code, figures = invoke("sweep", "--vary", "sim.snr=40", "--duration", 0.02)
+    assert (code, figures["failed"]) == (0, 0)
+    assert not (tmp_path / "night").exists()
+
+
+def test_an_interrupted_overwrite_leaves_no_old_rows(ran, tmp_path, monkeypatch):
+    def interrupt(count, to_do):
+        raise KeyboardInterrupt
+
+    (tmp_path / "sweep.csv").write_text("run,status\nold,ok\n")
+    monkeypatch.setattr(workers, "_on_processes", interrupt)
+    assert invoke("sweep", "--vary", "sim.snr=40", "--overwrite")[0] == 130
+    assert table(tmp_path / "sweep.csv") == []

@@ -36,7 +36,7 @@ async def test_a_file_replaces_the_calibration_but_not_the_simulators_world(tmp_
         assert isinstance(tracker.backend, Simulator)
         assert tracker.calibration.actuator_response.tolist() == [[3.0]] * 4
         assert tracker.backend.true_calibration.actuator_response.shape == (4, 5)
-        most_volts = 30 / true.actuator_response.sum(axis=1).min()
+        most_volts = 30 / true.actuator_response.sum(axis=1).max()
         assert tracker.calibration.stroke == pytest.approx(3.0 * most_volts)
 
 

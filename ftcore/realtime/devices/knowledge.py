@@ -102,7 +102,7 @@ class Knowledge:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         if math.isclose(known.facts.get("stroke", 0), known._reach_um(), rel_tol=1e-12):
-            # That stroke only restates the safe volts, so it must follow the gains when they change.
+            # That stroke only restates the safe volts, so it must follow new gains.
             facts.pop("stroke", None)
         return self.with_facts(**facts)
 
