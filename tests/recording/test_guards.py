@@ -21,10 +21,10 @@ def test_an_output_under_a_tilde_cannot_replace_the_recording(tmp_path, monkeypa
     assert path.read_bytes() == before
 
 
-def test_a_hung_disk_does_not_hold_up_the_end(tmp_path, monkeypatch):
-    release, close, events = threading.Event(), Writer.close, []
+def test_a_hung_disk_does_not_hold_up_the_end(tmp_path, monkeypatch, caplog):
+    release, close = threading.Event(), Writer.close
     monkeypatch.setattr("ftcore.recording.recorder._CLOSE_S", 0.05)
     monkeypatch.setattr(Writer, "close", lambda *given: (release.wait(5), close(*given)))
-    recorded(tmp_path, 0.02, events_to=events)
+    recorded(tmp_path, 0.02)
     release.set()
-    assert any("lacks its end: the disk did not answer" in one.message for one in events)
+    assert "lacks its end: the disk did not answer" in caplog.text

@@ -1,4 +1,5 @@
 import gzip
+import random
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -128,3 +129,15 @@ def test_a_damaged_header_gives_rows_or_a_clear_error(tmp_path, card, at, text):
     except InputError:
         return
     assert rows.frames == recording.frames <= 40
+
+
+def test_damaged_bytes_give_every_row_or_a_clear_error(tmp_path):
+    dice, path = random.Random(0), tmp_path / "a.fits"
+    used = [at for at, byte in enumerate(WHOLE) if byte not in b" \0"]
+    for at in dice.sample(used, 25):
+        path.write_bytes(WHOLE[:at] + dice.randbytes(1) + WHOLE[at + 1 :])
+        try:
+            rows = ftcore.read_telemetry(path).select(slice(None))
+        except InputError:
+            continue
+        assert rows.frames == 40
