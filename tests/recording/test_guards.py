@@ -26,5 +26,7 @@ def test_a_hung_disk_does_not_hold_up_the_end(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr("ftcore.recording.recorder._CLOSE_S", 0.05)
     monkeypatch.setattr(Writer, "close", lambda *given: (release.wait(5), close(*given)))
     recorded(tmp_path, 0.02)
+    (thread,) = [one for one in threading.enumerate() if one.name == "ftcore-recorder"]
     release.set()
+    thread.join()
     assert "lacks its end: the disk did not answer" in caplog.text
