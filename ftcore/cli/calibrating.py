@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import signal
 import sys
 import tempfile
@@ -20,6 +21,7 @@ from ftcore.cli.calibration_plot import plot_as_png
 from ftcore.cli.calibration_summary import figures_of, print_figures
 from ftcore.cli.views import log, log_to_console
 from ftcore.errors import FtcoreError, InputError
+from ftcore.fitsfile import import_fits
 from ftcore.runtime.hardware import find_backend
 from ftcore.saving import check_writable, save_bytes
 from ftcore.settings import Settings
@@ -34,9 +36,10 @@ def run_calibration(
     _check_path(output, overwrite)
     plot = _plot_path(output)
     _check_path(plot, overwrite)
-    if settings.calibration == output and not output.expanduser().exists():
+    if settings.calibration == output and not os.path.exists(os.path.expanduser(output)):
         # One settings file serves both commands, and names the file that is yet to be made.
         settings = settings.model_copy(update={"calibration": None})
+    import_fits()  # If it fails, that must be before the measurement.
     console = log_to_console()
     # A plugin's print must not spoil the JSON, nor BLAS's threads take the camera's processor.
     with contextlib.redirect_stdout(sys.stderr), threadpool_limits(1):
@@ -59,7 +62,7 @@ def run_calibration(
 
 def _check_path(path: Path, overwrite: bool) -> None:
     check_writable(path, overwrite=True)
-    if not overwrite and path.expanduser().exists():
+    if not overwrite and os.path.exists(os.path.expanduser(path)):
         raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
 
 

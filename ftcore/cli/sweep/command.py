@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import signal
 import sys
 from pathlib import Path
@@ -57,7 +58,8 @@ def sweep(
 
     def settings_at(point: list[str]) -> "Settings":
         sim = {"lockstep": True, "scenario": None if _sets_scenario(point) else scenario}
-        given = [*(assignments or []), *point]
+        # The file and the variables may be those of a real bench.
+        given = ["record.directory=none", *(assignments or []), *point, "actuators=none"]
         return load_settings(config, given, backend="sim", plugins=plugin, sim=sim)
 
     assert duration is not None
@@ -65,11 +67,13 @@ def sweep(
     with contextlib.redirect_stdout(sys.stderr):  # A plugin's print must not spoil the JSON.
         run_all = choose_runner(workers, dask)
         grid = Grid(vary or _DEFAULT_AXES, seeds, duration, settings_at)
-        results = Results(output.expanduser(), grid, overwrite)
+        results = Results(Path(os.path.expanduser(output)), grid, overwrite)
         plot = _plot_path(results, overwrite)
         to_do = results.to_do()
         if to_do:
             check_runs(to_do)
+        if overwrite:
+            results.add([])  # Or an interruption would leave the old rows to be resumed.
         if done_before := len(grid.runs) - len(to_do):
             _say(f"resuming {output}: {done_before} of {len(grid.runs)} runs are done")
         try:

@@ -18,7 +18,7 @@ from ftcore.runtime.registry import Registry
 from ftcore.settings import Settings
 
 MAX_RUNS = 10_000
-_SET_BY_THE_SWEEP = ("backend", "sim.lockstep")
+_SET_BY_THE_SWEEP = ("backend", "actuators", "sim.lockstep")
 _PIECE = re.compile(r"""  "(?:\\.|[^"\\])*"  |  '[^']*'  |  .  """, re.VERBOSE | re.DOTALL)
 
 
@@ -124,5 +124,5 @@ def _portable(registry: Registry, settings: Settings) -> dict[str, Any]:
     for model, table in tables:
         for name, value in model:
             if isinstance(value, Path):
-                table[name] = os.path.abspath(value.expanduser())
+                table[name] = os.path.abspath(os.path.expanduser(value))
     return values
