@@ -14,6 +14,8 @@ from ftcore.errors import InputError
 from ftcore.files import read_text
 from ftcore.saving import check_writable, save_bytes
 
+FORMAT = 1
+
 _MAX_BYTES = 64 * 2**20
 _MAX_ERROR_LETTERS = 500
 _SEPARATORS = ",;\t"
@@ -29,7 +31,16 @@ class Results:
         self.path = path
         self.grid = grid
         self.rows: dict[str, dict[str, Any]] = {}
-        self._names = ["run", *grid.axes, "seed", "duration_s", *FIGURES, "status", "error"]
+        self._names = [
+            "run",
+            "format",
+            *grid.axes,
+            "seed",
+            "duration_s",
+            *FIGURES,
+            "status",
+            "error",
+        ]
         self._notes: dict[str, dict[str, str]] = {}  # Cells of columns that a user has added.
         check_writable(path, overwrite=True)
         self.resumed = path.exists() and not overwrite
@@ -64,6 +75,7 @@ class Results:
         figures = {name: outcome.get(name) for name in FIGURES}
         self.rows[run.key] = {
             "run": run.key,
+            "format": FORMAT,
             **run.point,
             "seed": run.seed,
             "duration_s": run.duration_s,
@@ -85,6 +97,11 @@ class Results:
             key = cells.get("run", "").lower()
             if not any(cells.values()) or (row is rows[-1] and len(row) < names.index("status")):
                 continue  # Blank, or cut short by a copy that failed.
+            if re.split("[.,]", cells.get("format", ""))[0] != str(FORMAT):
+                raise InputError(
+                    f"{self.path} has format {cells.get('format')!r:.20}, and this release resumes "
+                    f"format {FORMAT}. {_ADVICE}"
+                )
             if key not in self.grid.runs:
                 raise InputError(
                     f"{self.path} is of another grid: its row {key[:40]!r} has settings, a seed or "
