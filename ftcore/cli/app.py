@@ -21,6 +21,7 @@ from ftcore.cli.options import (
     checked_duration,
     load_settings,
     with_priority,
+    without,
 )
 from ftcore.cli.plugged import add_plugin_commands
 from ftcore.cli.recordings import export, report
@@ -87,7 +88,7 @@ def simulate(
     settings = load_settings(
         config, assignments, backend="sim", plugins=plugin, sim=sim, record={"directory": record}
     )
-    run(settings, duration, True, progress_view(duration), as_json)
+    run(without(settings, "actuators"), duration, True, progress_view(duration), as_json)
 
 
 @app.command()
@@ -119,6 +120,7 @@ def bench(
 
     checked_duration(duration)
     settings = load_settings(config, assignments, backend="sim", sim={"lockstep": False})
+    settings = without(settings, "actuators", "calibration", "plugins", "record")
     figures = run_bench(with_priority(settings), duration)
     if as_json:
         print(json.dumps(figures, indent=2))

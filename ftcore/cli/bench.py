@@ -12,7 +12,7 @@ import numpy as np
 from ftcore.cli.views import log, log_to_console
 from ftcore.realtime.engine import Engine
 from ftcore.runtime.fringe_tracker import FringeTracker
-from ftcore.runtime.registry import Registry
+from ftcore.runtime.hardware import make_backend
 from ftcore.scheduling import Scheduling
 from ftcore.settings import Settings
 from ftcore.telemetry.block import Telemetry
@@ -76,8 +76,7 @@ def time_empty_loop(
     settings: Settings, seconds: float, tally: Tally, wait: Any = time.sleep
 ) -> None:
     """`wait` passes the time, and may load the machine while it does."""
-    registry = Registry()
-    backend = registry.create("backend", "sim", registry.sections(settings)["sim"])
+    backend = make_backend(settings)
     engine = Engine(backend, settings.control, empty=True)
     engine.warm_up()
     engine.open(settings.realtime)

@@ -51,8 +51,14 @@ def load_settings(config: Path | None, assignments: list[str] | None, **flags: A
         name, equals, text = assignment.partition("=")
         if not equals or not name.strip():
             raise InputError(f"--set takes NAME=VALUE, not {assignment!r:.80}")
-        layers.append(nest(name.strip().lower().split("."), text))
+        layers.append(nest(name.strip().split("."), text))
     return Settings.load(config, **merge(*layers, _given(flags)))
+
+
+def without(settings: "Settings", *names: str) -> "Settings":
+    """Put these back to their defaults, wherever they came from."""
+    fields = type(settings).model_fields
+    return settings.model_copy(update={name: fields[name].default for name in names})
 
 
 def with_priority(settings: "Settings") -> "Settings":

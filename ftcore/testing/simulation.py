@@ -9,7 +9,7 @@ def simulated_tracker(*plugins: object, **settings: Any) -> "ftcore.FringeTracke
     """Make a tracker to enter with `async with`. Keywords are settings, as in `sim={"seed": 3}`."""
     from ftcore.settings import merge
 
-    lockstep = {"backend": "sim", "sim": {"lockstep": True}}
+    lockstep = {"backend": "sim", "actuators": None, "sim": {"lockstep": True}}
     return ftcore.FringeTracker(ftcore.Settings.load(**merge(lockstep, settings)), plugins)
 
 

@@ -8,6 +8,8 @@ import sys
 import numpy as np
 import pytest
 
+from ftcore.cli.app import bench, simulate
+from ftcore.testing import simulated_tracker
 from tests.support import command
 
 NUISANCE = """
@@ -149,3 +151,20 @@ def test_a_broken_plugin_stops_only_those_who_ask_for_it(installed):
     assert "\x1b" not in result.stderr
     refused = command("simulate", "--plugin=broken", env=installed)
     assert "failed to load: ModuleNotFoundError" in refused.stderr
+
+
+def test_what_simulates_never_takes_a_sites_hardware(monkeypatch, tmp_path):
+    (tmp_path / "site.toml").write_text(
+        'calibration = "c.fits"\nplugins = ["gra4mat"]\nrecord.directory = "night"'
+    )
+    monkeypatch.setenv("FTCORE_ACTUATORS", "dac")
+    seen = []
+    monkeypatch.setattr("ftcore.cli.bench.run_bench", lambda settings, _: seen.append(settings))
+    monkeypatch.setattr("ftcore.cli.running.run", lambda settings, *_: seen.append(settings))
+    monkeypatch.setattr("ftcore.FringeTracker", lambda settings, _: seen.append(settings))
+    bench(config=tmp_path / "site.toml", as_json=True)
+    simulate(config=tmp_path / "site.toml")
+    simulated_tracker()
+    assert [settings.actuators for settings in seen] == [None] * 3
+    assert (seen[0].calibration, seen[0].plugins, seen[0].record.directory) == (None, (), None)
+    assert seen[1].plugins == ("gra4mat",)
