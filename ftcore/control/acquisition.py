@@ -113,5 +113,5 @@ def _try_shift(core: Core) -> bool:
 @kernel
 def _gives_up(core: Core) -> bool:
     """Delay lines will make room, given time. Piezos alone will not."""
-    patience = _DELAY_LINE_PATIENCE_FRAMES if core.delay_lines.range_um > 0 else 0
+    patience = _DELAY_LINE_PATIENCE_FRAMES if core.delay_lines.offloads else 0
     return core.search.blocked_frames > patience

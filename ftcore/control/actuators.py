@@ -13,6 +13,7 @@ from ftcore.control.settings import ControlSettings
 _SEARCH_SHARE_OF_STROKE = 0.95  # The rest is left for tracking.
 _SEARCH_HURRY = 5.0
 _VELOCITY_MEMORY_FRAMES = 8
+_ROUNDING_UM = 1e-10
 
 
 class Actuators(Struct):
@@ -24,6 +25,7 @@ class Actuators(Struct):
     response: Response  # of the commands really given, so that no state winds up
     wanted_um: Floats1  # what the law asks for, before any limit
     volts: Floats1
+    written_um: Floats1  # the last command that a backend was given; NaN before the first
 
     def __init__(self, calibration: Calibration, settings: ControlSettings) -> None:
         super().__init__(
@@ -33,11 +35,13 @@ class Actuators(Struct):
             response=Response(calibration),
             wanted_um=np.zeros(calibration.telescopes),
             volts=np.zeros(calibration.telescopes),
+            written_um=np.full(calibration.telescopes, np.nan),
         )
 
 
 class DelayLines(Struct):
     range_um: float  # zero where there are none
+    offloads: bool  # Otherwise they stay where they were found.
     gain: float
     speed_um: float  # per frame
     lead_frames: float
@@ -50,7 +54,8 @@ class DelayLines(Struct):
     ) -> None:
         blank = np.zeros(calibration.telescopes)
         super().__init__(
-            range_um=range_um if settings.offload_speed_um_per_s else 0.0,
+            range_um=range_um,
+            offloads=range_um > 0 and settings.offload_speed_um_per_s > 0,
             gain=min(calibration.frame_period / settings.offload_time_s, 0.1),
             speed_um=calibration.frame_period * settings.offload_speed_um_per_s,
             lead_frames=mean_delay_frames(calibration),
@@ -81,6 +86,11 @@ def drive(actuators: Actuators) -> None:
         if math.isfinite(change_um):
             moved_um = recent_um[telescope, 0] + clamp(change_um, actuators.slew_um)
             recent_um[telescope, 0] = clamp(moved_um, stroke_um)
+        # That step is from what the backend reported, which may be late or wrong.
+        written_um = actuators.written_um[telescope]
+        step_um = recent_um[telescope, 0] - written_um
+        if abs(step_um) > actuators.slew_um + _ROUNDING_UM:
+            recent_um[telescope, 0] = written_um + clamp(step_um, actuators.slew_um)
         actuators.volts[telescope] = recent_um[telescope, 0] / actuators.um_per_volt[telescope]
 
 
@@ -94,6 +104,14 @@ def can_absorb(actuators: Actuators, shift_um: Floats1) -> bool:
             before_um = max(before_um, abs(span_um))
             after_um = max(after_um, abs(span_um - shift_um[one] + shift_um[other]))
     return after_um <= max(2 * _SEARCH_SHARE_OF_STROKE * actuators.stroke_um, before_um + 1e-9)
+
+
+@kernel
+def note_written(actuators: Actuators) -> None:
+    for telescope in range(len(actuators.volts)):
+        actuators.written_um[telescope] = (
+            actuators.volts[telescope] * actuators.um_per_volt[telescope]
+        )
 
 
 @kernel

@@ -26,7 +26,7 @@ def command(core: Core) -> None:
     drive(actuators)
     if actuators.saturated and integrates:
         _unwind_integrator(core)
-    if core.closed and lines.range_um > 0:
+    if core.closed and lines.offloads:
         offload(lines, actuators.wanted_um, core.search.sweeping)
     for telescope in range(core.geometry.telescopes):
         offset_um[telescope] -= actuators.common_um * core.model.actuator_gain[telescope]

@@ -7,7 +7,7 @@ import numpy as np
 from ftcore.compiled import Floats1, Floats2, Ints1, Mailbox, Struct, entry, kernel, receive
 from ftcore.compiled.memory import address_of, array_at, call_c, copy_words, load_acquire
 from ftcore.compiled.ring import Ring, commit, stage
-from ftcore.control.actuators import drive, note_applied, note_delay_lines
+from ftcore.control.actuators import drive, note_applied, note_delay_lines, note_written
 from ftcore.control.algebra import fill, fill_rows
 from ftcore.control.core import Core
 from ftcore.control.safety import adopt_model
@@ -150,7 +150,10 @@ def _read(loop: Loop) -> int:
 
 @kernel
 def _write(loop: Loop) -> int:
+    if not loop.started:  # Only a frame tells where the mirrors and the delay lines are.
+        return OK
     core = loop.core
+    note_written(core.actuators)
     commands = (address_of(core.actuators.volts), address_of(core.delay_lines.command_um))
     return int(call_c(loop.write_function, (loop.write_context, loop.camera_number, *commands)))
 

@@ -8,9 +8,10 @@ import pytest
 
 import ftcore
 from ftcore.events import CameraResumed, CameraSilent, InvalidFrames
-from ftcore.realtime import TIMED_OUT
+from ftcore.realtime import TIMED_OUT, Port
+from ftcore.realtime.engine import Engine
 from ftcore.testing import record
-from tests.faulty_backend import Faulty
+from tests.faulty_backend import READ, WRITE, Faulty, doubles
 from tests.support import rms_nm, tracking
 
 
@@ -113,3 +114,46 @@ async def test_refused_scheduling_is_reported_and_tracking_goes_on(monkeypatch):
     assert told.startswith("normal")
     assert "SCHED_FIFO was refused" in told
     assert "CPU 999 was refused" in told
+
+
+def commands_um(reported_um, frames, silent_rows=0, **control):
+    """What is written, parking included, to piezos and to delay lines that were left at 3000."""
+    backend, written = Faulty(), []
+    backend.delay_line_range_um = 10_000
+    um_per_volt = backend.calibration.actuator_response.sum(axis=1)
+
+    def read(context, pixels, stamp, feedback, wait_ns):
+        doubles(feedback, 8)[:] = np.r_[next(reported_um) / um_per_volt, [3000] * 4]
+        return backend.read_status
+
+    def write(context, frame, volts, delay_lines):
+        written.append(np.r_[doubles(volts, 4) * um_per_volt, doubles(delay_lines, 4)])
+        return 0
+
+    callbacks = READ(read), WRITE(write)
+    backend.open = lambda: [Port(ctypes.cast(one, ctypes.c_void_p).value) for one in callbacks]
+    engine = Engine(backend, ftcore.ControlSettings(**control))
+    engine._loop.silence_ns = 0
+    engine.open(ftcore.Settings().realtime)
+    for status in [TIMED_OUT] * silent_rows + [0] * frames:
+        backend.read_status = status
+        engine.advance(1)
+    engine.close()
+    return np.array(written)
+
+
+def test_nothing_is_written_if_no_frame_ever_comes():
+    assert not commands_um(itertools.repeat(0), frames=0, silent_rows=2).size
+
+
+@pytest.mark.parametrize("control", [{}, {"offload_speed_um_per_s": 0}])
+def test_delay_lines_stay_where_they_were_left(control):
+    written = commands_um(itertools.repeat(0), frames=3, silent_rows=2, **control)
+    assert written[:, 4:].tolist() == [[3000] * 4] * 4
+
+
+def test_the_slew_limit_holds_from_the_first_position_whatever_is_reported_later():
+    written = commands_um(iter([20, 18, -25, 25, 0]), frames=5, command_slew_um=2)[:, 0]
+    assert written[:5] == pytest.approx([18, 16, 14, 16, 14])
+    assert np.abs(np.diff(written)).max() == pytest.approx(2)
+    assert written[-1] == 0
