@@ -1,6 +1,6 @@
 """The toolkit for code that runs on the loop's thread: ftcore's own, and a backend's."""
 
-from ftcore.compiled.jit import CFunction, c_function, entry, kernel
+from ftcore.compiled.jit import c_function, entry, kernel
 from ftcore.compiled.mailbox import Mailbox, receive
 from ftcore.compiled.memory import address_of, array_at, call_c, fence, load_acquire, store_release
 from ftcore.compiled.struct import (
@@ -17,7 +17,6 @@ from ftcore.compiled.struct import (
 
 __all__ = [
     "Bools1",
-    "CFunction",
     "Floats1",
     "Floats2",
     "Floats3",

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import sigutils
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic as numba_intrinsic
 
@@ -27,10 +27,15 @@ _OPTIONS = {
 }
 # Each of these packages may call the kernels of those before it.
 _LAYERS = [Path(__file__).parents[1] / name for name in ("compiled", "control", "realtime")]
+# Kernels take constants from these too.
+_CONSTANTS = [Path(__file__).parents[1] / name for name in ("state.py", "scheduling.py")]
+# A file may be edited after its import, and then what runs is no longer what is on the disk.
+_imported: dict[Path, bytes] = {}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
+    _note_import(function)
     return cast(Function, InnerFunction(function, _OPTIONS))
 
 
@@ -75,7 +80,10 @@ class _Cache(FunctionCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         # numba stamps the cache with one source file, and so misses edits to the kernels it calls.
-        self._cache_file._source_stamp = _fingerprint(Path(inspect.getfile(function)).parent)
+        self._stamp = _fingerprint(Path(inspect.getfile(function)).parent)
+        # It writes the index before the data, so a name used again could lead to the old code.
+        name = f"{self._impl.filename_base}.{self._stamp}"
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, self._stamp)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return (*super()._index_key(signature, codegen), bool(numba.config.BOUNDSCHECK))
@@ -86,38 +94,61 @@ class _Cache(FunctionCache):  # type: ignore[misc]
         except (OSError, EOFError, pickle.UnpicklingError):  # Damaged: start it afresh.
             compiled = None
             with contextlib.suppress(OSError):
-                self.flush()
+                self._remove_files(lambda name: self._stamp in name)
         if compiled is None:
-            _announce("compiling the loop, which takes about half a minute the first time")
+            _announce(
+                logging.INFO, "compiling the loop, which takes about half a minute the first time"
+            )
         return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):  # A full disk costs the next start time, no more.
+            self._remove_files(lambda name: self._stamp not in name)
             super().save_overload(signature, compiled)
+
+    def _remove_files(self, unwanted: Callable[[str], bool]) -> None:
+        """Among this function's files, whichever line it was on when they were made."""
+        function = self._impl.filename_base.rpartition("-")[0]
+        for file in Path(self.cache_path).glob(f"{function}-*.nb[ic]"):
+            if unwanted(file.name):
+                file.unlink(missing_ok=True)
 
 
 @functools.cache
-def _announce(message: str) -> None:
+def _announce(level: int, message: str) -> None:
     """Say it once."""
-    logging.getLogger("ftcore").info(message)
+    logging.getLogger("ftcore").log(level, message)
 
 
 def _attach_cache(compiled: Any, function: Callable[..., Any]) -> None:
+    _note_import(function)
     try:
         compiled._cache = _Cache(function)
     except RuntimeError:
-        _announce("no cache folder is writable, so the loop is compiled at every start")
+        _announce(
+            logging.WARNING,
+            "no cache folder is writable, so the loop is compiled at every start; "
+            "set NUMBA_CACHE_DIR to one that is",
+        )
 
 
-def _fingerprint(package: Path) -> tuple[bytes, ...]:
-    """Digest the sources of a package and of every layer that its kernels may call."""
+def _note_import(function: Callable[..., Any]) -> None:
+    source = Path(inspect.getfile(function))
+    _imported[source] = _digest(source)
+
+
+def _fingerprint(package: Path) -> str:
+    """Digest the sources of a package and of all that its kernels may call or take values from."""
     beneath = _LAYERS[: _LAYERS.index(package)] if package in _LAYERS else _LAYERS
-    return tuple(_digest(folder) for folder in [*beneath, package])
+    sources = [file for folder in [*beneath, package] for file in sorted(folder.glob("[!.]*.py"))]
+    digest = hashlib.sha256(numba.__version__.encode())
+    for source in [*_CONSTANTS, *sources]:
+        digest.update(_imported.get(source) or _digest(source))
+    return digest.hexdigest()[:16]
 
 
-@functools.cache
-def _digest(folder: Path) -> bytes:
-    digest = hashlib.sha256()
-    for source in sorted(folder.glob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.digest()
+def _digest(source: Path) -> bytes:
+    try:
+        return hashlib.sha256(source.read_bytes()).digest()
+    except OSError:  # Nor could Python have imported it.
+        return b""
