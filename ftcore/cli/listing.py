@@ -7,8 +7,9 @@ from typing import Any
 import tomli_w
 
 from ftcore.cli.terminal import printable
+from ftcore.errors import InputError
 from ftcore.hookspecs import Factory
-from ftcore.runtime.registry import HOOKS, Ready, Registry
+from ftcore.runtime.registry import HOOKS, Ready, Registry, marked_hooks
 from ftcore.settings import Settings
 
 
@@ -63,4 +64,8 @@ def print_plugins(plugins: list[dict[str, Any]]) -> None:
 def _hooks_of_product(factory: Factory) -> list[str]:
     """Read them off the class, since making an instrument might touch its hardware."""
     product = factory.create.plugin if isinstance(factory.create, Ready) else factory.create
-    return [hook for hook in HOOKS if hasattr(product, hook)]
+    try:
+        marked = marked_hooks(product, factory.name)
+    except InputError:  # Enabling it will say why.
+        return []
+    return [hook for hook in HOOKS if hook in marked]

@@ -1,11 +1,13 @@
 """Subcommands that installed plugins add through `ftcore_commands`."""
 
+import inspect
 import sys
 from importlib import metadata
 
 import typer
 
 from ftcore.cli.terminal import printable
+from ftcore.errors import InputError
 
 # Help lists only these, since loading every plugin would make it slow.
 _LIGHT_SUFFIX = "-commands"
@@ -29,9 +31,10 @@ def add_plugin_commands(app: typer.Typer, wanted: str | None) -> None:
 
 def _add(app: typer.Typer, point: metadata.EntryPoint, known: set[str]) -> None:
     plugin = point.load()
-    if not hasattr(plugin, "ftcore_commands"):
+    attribute = _commands_hook(plugin)
+    if attribute is None:
         return
-    for factory in (plugin() if isinstance(plugin, type) else plugin).ftcore_commands() or ():
+    for factory in getattr(plugin() if isinstance(plugin, type) else plugin, attribute)() or ():
         if factory.name in known:
             continue
         known.add(factory.name)
@@ -39,3 +42,16 @@ def _add(app: typer.Typer, point: metadata.EntryPoint, known: set[str]) -> None:
             app.add_typer(made, name=factory.name, help=factory.description or None)
         else:
             app.command(factory.name, short_help=factory.description or None)(made)
+
+
+def _commands_hook(plugin: object) -> str | None:
+    """Read pluggy's marks here, since the registry is too slow to import for help."""
+    for attribute in dir(plugin):
+        member = inspect.getattr_static(plugin, attribute, None)
+        mark = getattr(member, "ftcore_impl", None) if inspect.isroutine(member) else None
+        mark = mark or getattr(getattr(member, "__func__", None), "ftcore_impl", None)
+        if isinstance(mark, dict) and (mark.get("specname") or attribute) == "ftcore_commands":
+            return attribute
+    if hasattr(plugin, "ftcore_commands"):
+        raise InputError("ftcore_commands lacks the @ftcore.hookimpl decorator")
+    return None

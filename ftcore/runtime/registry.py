@@ -1,5 +1,6 @@
 """Find backends and instruments: among the objects that the host gave, or installed."""
 
+import difflib
 import inspect
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -50,19 +51,45 @@ class Ready:
         return self.plugin
 
 
-def hooks_of(manager: pluggy.PluginManager, plugin: object, name: str) -> dict[str, Any]:
-    """Register a plugin, refusing any hook that would silently never be called."""
-    if inspect.isclass(plugin):
-        raise InputError(f"plugin {name} is a class; pass an instance, as in {plugin.__name__}()")
+def marked_hooks(plugin: object, name: str) -> dict[str, str]:
+    """The attribute for each hook of an object or a class. Refuse any that would go uncalled."""
+    manager = pluggy.PluginManager("ftcore")
+    found: dict[str, str] = {}
     for attribute in dir(plugin):
         marked = manager.parse_hookimpl_opts(plugin, attribute)
-        hook = (marked.get("specname") if marked is not None else None) or attribute
-        if marked is None and hook in HOOKS:
-            raise InputError(f"plugin {name}: {hook} lacks the @ftcore.hookimpl decorator")
-        if marked is not None and hook not in HOOKS and not marked.get("optionalhook"):
+        if marked is None:
+            _refuse_unmarked(plugin, attribute, name)
+            continue
+        hook = marked.get("specname") or attribute
+        if hook not in HOOKS and not marked.get("optionalhook"):
             raise InputError(f"plugin {name}: there is no hook {hook}. {suggestion(hook, HOOKS)}")
-        if marked is not None and (marked.get("wrapper") or marked.get("hookwrapper")):
+        if marked.get("wrapper") or marked.get("hookwrapper"):
             raise InputError(f"plugin {name}: {hook} cannot be a wrapper")
+        if hook in found:
+            raise InputError(f"plugin {name}: {found[hook]} and {attribute} are both {hook}")
+        if hook in HOOKS:
+            found[hook] = attribute
+    return found
+
+
+def _refuse_unmarked(plugin: object, attribute: str, name: str) -> None:
+    problem = f"plugin {name}: {attribute} lacks the @ftcore.hookimpl decorator"
+    if attribute in HOOKS:
+        raise InputError(problem)
+    if attribute.startswith("ftcore_") and inspect.isroutine(getattr(plugin, attribute, None)):
+        for hook in difflib.get_close_matches(attribute, HOOKS, n=1, cutoff=0.85):
+            raise InputError(f"{problem}, and looks like a misspelt {hook}")
+
+
+def hooks_of(manager: pluggy.PluginManager, plugin: object, name: str) -> dict[str, Any]:
+    """Register a plugin, refusing any hook that would silently never be called as it expects."""
+    if inspect.isclass(plugin):
+        raise InputError(f"plugin {name} is a class; pass an instance, as in {plugin.__name__}()")
+    for hook, attribute in marked_hooks(plugin, name).items():
+        offered = inspect.signature(getattr(hookspecs, hook)).parameters
+        for one in inspect.signature(getattr(plugin, attribute)).parameters.values():
+            if one.name in offered and one.default is not one.empty:  # pluggy would not pass it.
+                raise InputError(f"plugin {name}: {one.name} of {hook} cannot have a default")
     try:
         manager.register(plugin, name)
     except (pluggy.PluginValidationError, ValueError) as error:
@@ -202,12 +229,15 @@ def _load(point: metadata.EntryPoint) -> Provider:
         provider.distribution, provider.version = point.dist.name, point.dist.version
     try:
         target = point.load()
-        make = target if inspect.isclass(target) else Ready(target)
-        plugin = make()
-        hooks = hooks_of(new_manager(), plugin, point.name)
-        provider.factories = _factories(hooks)
+        hooks = marked_hooks(target, point.name)
+        if inspect.isclass(target) and hooks == _runtime_hooks(hooks):
+            make: Any = target  # Making it might touch hardware, so wait until it is enabled.
+            provider.factories = _factories({})
+        else:
+            make = Ready(target() if inspect.isclass(target) else target)
+            provider.factories = _factories(hooks_of(new_manager(), make(), point.name))
         if _runtime_hooks(hooks):  # The entry point is an instrument itself, with no settings.
-            description = (inspect.getdoc(plugin) or "").partition("\n")[0]
+            description = (inspect.getdoc(target) or "").partition("\n")[0]
             provider.factories["instrument"].append(Factory(point.name, make, None, description))
     except (Exception, SystemExit) as error:
         provider.error = str(error) if isinstance(error, InputError) else repr(error)
