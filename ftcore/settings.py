@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, Field, StringConstraints, ValidationError, model_validator
 from pydantic_settings import (
@@ -29,6 +29,7 @@ Name = Annotated[str, StringConstraints(strip_whitespace=True, to_lower=True, mi
 
 _PREFIX = "FTCORE_"
 _MAX_FILE_BYTES = 2**20
+_LEVELS_OF_FIELDS = 2  # Sections and their settings. Deeper names may be a table's own keys.
 
 
 class HookSettings(Section):
@@ -114,27 +115,59 @@ def validate(model: type[Model], values: Mapping[str, Any], section: str = "") -
         for name in values.keys() - spelling.keys():
             raise InputError(f"unknown setting {section}.{name}. {suggestion(name, spelling)}")
     try:
-        return model(**{spelling.get(name, name): value for name, value in values.items()})
+        return model(**_respell(model, values))
     except ValidationError as error:
         problems = [_describe(model, section, problem) for problem in error.errors()]
         raise InputError("; ".join(dict.fromkeys(problems))) from None
 
 
 def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Lay each set of settings over the ones before it, with all names in lower case."""
+    """Lay each set of settings over the ones before it, with settings' names in lower case."""
     merged: dict[str, Any] = {}
     for layer in layers:
-        for name, value in layer.items():
-            name = str(name).lower()
-            if isinstance(value, BaseModel):
-                value = {field: getattr(value, field) for field in value.model_fields_set}
-            if isinstance(value, Mapping):
-                below = merged.get(name)
-                value = merge(below if isinstance(below, Mapping) else {}, value)
-            elif isinstance(value, list):
-                value = [merge(item) if isinstance(item, Mapping) else item for item in value]
-            merged[name] = value
+        merged = _overlay(merged, layer, 0)
     return merged
+
+
+def _overlay(below: Mapping[str, Any], layer: Mapping[str, Any], level: int) -> dict[str, Any]:
+    merged = dict(below)
+    # A variable has no case to give, and must still replace a key from the file.
+    spelling = {name.lower(): name for name in below if name not in layer}
+    for name, value in layer.items():
+        name = str(name).lower() if level < _LEVELS_OF_FIELDS else str(name)
+        if name not in below:
+            name = spelling.get(name.lower(), name)
+        if isinstance(value, BaseModel):
+            value = {field: getattr(value, field) for field in value.model_fields_set}
+        if isinstance(value, Mapping):
+            under = merged.get(name)
+            value = _overlay(under if isinstance(under, Mapping) else {}, value, level + 1)
+        merged[name] = value
+    return merged
+
+
+def _respell(annotation: Any, value: Any) -> Any:
+    """Spell the names of models' fields as the models do, and leave all other keys alone."""
+    model = _model_within(annotation)
+    if model is None or not isinstance(value, Mapping | list | tuple):
+        return value
+    if not isinstance(value, Mapping):
+        return [_respell(_holder_within(annotation), item) for item in value]
+    if annotation is not model:
+        inner, origin = _holder_within(annotation), get_origin(annotation)
+        if isinstance(origin, type) and issubclass(origin, Mapping):
+            return {key: _respell(inner, one) for key, one in value.items()}
+        return _respell(inner, value)
+    fields = {name.lower(): (name, one.annotation) for name, one in model.model_fields.items()}
+    respelt = {}
+    for given, one in value.items():
+        name, inner = fields.get(str(given).lower(), (str(given).lower(), None))
+        respelt[name] = _respell(inner, one)
+    return respelt
+
+
+def _holder_within(annotation: Any) -> Any:
+    return next(filter(_model_within, get_args(annotation)), annotation)
 
 
 def nest(names: list[str], text: str) -> dict[str, Any]:
@@ -147,7 +180,7 @@ def nest(names: list[str], text: str) -> dict[str, Any]:
             value = tomllib.loads(f"value = {value}")["value"]
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError(f"{'.'.join(names)}: {text!r:.80} is not TOML: {error}") from None
-    elif names == ["plugins"]:
+    elif [name.lower() for name in names] == ["plugins"]:
         value = [name for name in value.split(",") if name.strip()]
     for name in reversed(names):
         value = {name.strip(): value}

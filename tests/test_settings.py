@@ -2,6 +2,7 @@ import pydantic
 import pytest
 
 from ftcore import ControlSettings, InputError, Settings
+from ftcore_sim import SimSettings
 
 FILE = '# réglages\n[control]\nlaw = "gravity"\nfit_period_s = 2\n[sim]\nseed = 1\nsnr = 9\n'
 
@@ -61,3 +62,32 @@ def test_a_misspelt_argument_or_variable_is_refused(monkeypatch):
     monkeypatch.setenv("FTCORE_CONTROL_LAW", "gravity")
     with pytest.raises(InputError, match=r"Did you mean 'control\.law'"):
         Settings.load()
+
+
+def test_a_tables_keys_keep_their_case_and_fields_ignore_it(tmp_path, monkeypatch):
+    class Arm(pydantic.BaseModel):
+        length: int
+
+    class Mine(pydantic.BaseModel):
+        gains: dict[str, float]
+        arms: dict[str, Arm] | None
+        spares: tuple[Arm, ...]
+
+    (tmp_path / "s.toml").write_text(
+        "[MINE]\nGains = {UT1 = 1, UT2 = 2, m = 3, M = 4}\n"
+        "arms.North.LENGTH = 5\nspares = [{Length = 6}]"
+    )
+    monkeypatch.setenv("FTCORE_MINE__GAINS__UT2", "7")
+    assert Settings.load(tmp_path / "s.toml").section("mine", Mine).model_dump() == {
+        "gains": {"UT1": 1, "UT2": 7, "m": 3, "M": 4},
+        "arms": {"North": {"length": 5}},
+        "spares": ({"length": 6},),
+    }
+
+
+def test_a_flux_with_an_snr_is_refused_and_either_alone_reads_back():
+    with pytest.raises(InputError, match="flux_e_per_s and snr"):
+        Settings(sim={"flux_e_per_s": 1e5, "snr": 5}).section("sim", SimSettings)
+    for given in ({"flux_e_per_s": 1e5}, {"snr": 5, "flux_e_per_s": None}, {"scenario": "faint"}):
+        first = SimSettings(**given)
+        assert SimSettings(**first.model_dump(exclude_none=True)).model_dump() == first.model_dump()

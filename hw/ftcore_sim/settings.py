@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from ftcore import Section
 from ftcore_sim.presets import PRESETS
@@ -123,7 +123,7 @@ class SimSettings(Section):
     )
 
     flux_e_per_s: float = Field(
-        default=1e7, ge=0, le=1e14, description="Detected from each telescope."
+        default=1e7, ge=0, le=1e14, description="Detected from each telescope. Give this or `snr`."
     )
     snr: float | None = Field(
         default=None, gt=0, le=1e4, description="Choose the flux for this mean S/N in one frame."
@@ -228,6 +228,20 @@ class SimSettings(Section):
             preset.pop("vibration", None)
             if is_recording(str(given["disturbance"])):
                 preset["atmosphere"] = False
-        if "flux_e_per_s" in given:
+        if given.get("flux_e_per_s") is None:
+            given = {name: one for name, one in given.items() if name != "flux_e_per_s"}
+        elif given.get("snr") is not None:
+            raise ValueError("flux_e_per_s and snr both set the flux; set one of them to none")
+        else:
             preset.pop("snr", None)
+        if given.get("snr") is not None:
+            preset.pop("flux_e_per_s", None)
         return preset | given
+
+    @model_serializer(mode="wrap")
+    def _without_unused_flux(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """So that what is written out reads back."""
+        values = dump(self)
+        if self.snr is not None:
+            values.pop("flux_e_per_s", None)
+        return values
