@@ -67,7 +67,7 @@ class StrokeExhausted(Event):
 
 @dataclass(frozen=True)
 class InvalidFrames(Event):
-    """Frames were saturated or not finite, so the loop only predicted through them."""
+    """Frames were saturated, blank or not finite, so the loop only predicted through them."""
 
     count: int
 

@@ -97,7 +97,7 @@ class Monitor:
         count = int(block["invalid_frames"][-1]) - self._invalid_told
         if count and self._is_due(events.InvalidFrames, frame):
             self._invalid_told += count
-            message = f"pixels were saturated or not finite in {count} of the frames"
+            message = f"pixels were saturated, blank or not finite in {count} of the frames"
             yield events.InvalidFrames(frame, message, count)
 
     def _is_due(self, kind: type[events.Event], frame: int) -> bool:
