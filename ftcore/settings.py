@@ -135,8 +135,11 @@ def _overlay(below: Mapping[str, Any], layer: Mapping[str, Any], level: int) -> 
     spelling = {name.lower(): name for name in below if name not in layer}
     for name, value in layer.items():
         name = str(name).lower() if level < _LEVELS_OF_FIELDS else str(name)
-        if name not in below:
-            name = spelling.get(name.lower(), name)
+        if name not in below and (earlier := spelling.pop(name.lower(), None)):
+            if name.islower():
+                name = earlier
+            else:
+                merged[name] = merged.pop(earlier)
         if isinstance(value, BaseModel):
             value = {field: getattr(value, field) for field in value.model_fields_set}
         if isinstance(value, Mapping):
