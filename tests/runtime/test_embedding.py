@@ -4,13 +4,15 @@ import logging
 import os
 import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import anyio
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ftcore
+from ftcore.control.fitting.fitter import Fitter
 from ftcore.realtime import TIMED_OUT
 from ftcore.testing import record, simulated_tracker
 from tests.faulty_backend import Faulty
@@ -168,7 +170,53 @@ async def test_two_trackers_share_a_process_and_one_can_be_entered_again():
     assert np.array_equal(await run(one, 0.5), together[0])
 
 
-async def test_the_hosts_process_is_left_as_it_was():
+@pytest.fixture
+def two_blas_threads():
+    """The suite runs with one, which would hide a limit that is never set or never lifted."""
+
+    def set_limits(limits):
+        # threadpoolctl ignores all other threads while the one that set a limit lives.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(threadpool_limits, limits).result()
+
+    before = threadpool_info()
+    set_limits(2)
+    yield
+    set_limits(before)
+
+
+async def test_a_fit_holds_blas_to_one_thread(two_blas_threads, monkeypatch):
+    fit, threads = Fitter._fit, set()
+
+    def watched(*arguments):
+        threads.update(pool["num_threads"] for pool in threadpool_info())
+        return fit(*arguments)
+
+    monkeypatch.setattr(Fitter, "_fit", watched)
+    async with simulated_tracker() as tracker:
+        await tracker.start()
+        await tracker.sleep(2)
+    assert threads == {1}
+
+
+def test_the_loop_compiles_nothing_once_the_hardware_is_open():
+    program = """
+from numba.core import event
+from ftcore.realtime.engine import Engine
+from tests.support import simulate
+compilations, really_open = event.RecordingListener(), Engine.open
+def watched_open(*arguments):
+    really_open(*arguments)
+    event.register("numba:compiler_lock", compilations)  # Loading from the cache takes it too.
+Engine.open = watched_open
+simulate(2)
+assert not compilations.buffer
+"""
+    result = python("-c", program)
+    assert result.returncode == 0, result.stderr
+
+
+async def test_the_hosts_process_is_left_as_it_was(two_blas_threads):
     def snapshot():
         return (
             [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)],
