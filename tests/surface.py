@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import importlib
 import inspect
+import re
 
 import typer.main
 from pydantic import BaseModel
@@ -38,14 +39,19 @@ def members(name, value):
         yield from arguments(name, value)
     if not inspect.isclass(value) or not value.__module__.startswith("ftcore"):
         return
-    if issubclass(value, BaseModel):
-        return  # Its fields are listed as settings.
+    if issubclass(value, BaseModel):  # Its fields are listed as settings.
+        yield from (
+            f"{name}.{one}" for one in vars(value) if not re.match("_|model_|settings_", one)
+        )
+        return
     if dataclasses.is_dataclass(value) or issubclass(value, tuple):
         yield from arguments(name, value)
     elif not issubclass(value, enum.Enum | Exception):
         yield from arguments(name, value.__init__) if "__init__" in vars(value) else ()
     ours = [base for base in value.__mro__ if base.__module__.startswith("ftcore")]
-    for member in {one for base in ours for one in [*vars(base), *inspect.get_annotations(base)]}:
+    names = {one for base in ours for one in [*vars(base), *inspect.get_annotations(base)]}
+    sources = "".join(map(inspect.getsource, ours))
+    for member in names | set(re.findall(r"self\.(\w+)(?::[^=\n]+)? = ", sources)):
         if not member.startswith("_"):
             yield f"{name}.{member}"
             if inspect.isroutine(method := getattr(value, member, None)):

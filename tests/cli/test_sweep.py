@@ -125,6 +125,9 @@ def test_a_users_own_column_is_kept_and_another_grid_is_refused(ran, tmp_path):
         with pytest.raises(InputError, match="another grid"):
             invoke("sweep", *QUICK, *change)
     assert path.read_bytes() == kept
+    path.write_text(f"{header}\n{first.replace(',1,', ',2,', 1)}\n")
+    with pytest.raises(InputError, match="has format '2'"):
+        invoke("sweep", *QUICK)
     path.write_text("my,notes\n")
     with pytest.raises(InputError, match="not a sweep's"):
         invoke("sweep", *QUICK)

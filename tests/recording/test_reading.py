@@ -13,9 +13,10 @@ from hypothesis import strategies as st
 import ftcore
 from ftcore import InputError
 from tests.recording.helpers import recorded
+from tests.support import ROOT
 
 # Written by the first release: two telescopes, 40 frames. It must open for ever.
-VERSION_1 = Path(__file__).with_name("version_1.fits.gz")
+VERSION_1 = ROOT / "tests/released/recording_1.fits.gz"
 WHOLE = gzip.decompress(VERSION_1.read_bytes())
 
 
