@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +67,25 @@ def simulate(seconds, law="adaptive", *, freeze_at_s=None, control=None, events_
             return ftcore.Telemetry.join(blocks)
 
     return asyncio.run(run())
+
+
+async def leaked_by_cycles(count, folder):
+    """The threads, tasks and descriptors left by trackers, live and in lockstep by turns."""
+
+    def held():
+        return np.array(
+            [threading.active_count(), len(asyncio.all_tasks()), len(os.listdir("/dev/fd"))]
+        )
+
+    for number in range(-1, count):
+        recording = {"directory": folder if number % 5 == 4 else None}
+        sim = {"scenario": "quiet", "lockstep": number % 2 == 0}
+        async with simulated_tracker("gra4mat", sim=sim, record=recording) as tracker:
+            await tracker.start()
+            await tracker.stop()
+        if number < 0:
+            before = held()
+    return tuple((held() - before).tolist())
 
 
 def between(frames, start_s, end_s=np.inf):

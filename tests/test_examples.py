@@ -26,6 +26,6 @@ def test_the_host_example_takes_three_exposures():
 
 
 def test_the_l_band_example_draws_its_plot(tmp_path):
-    result = python(EXAMPLES / "l_band.py", tmp_path / "plot.png")
+    result = python(EXAMPLES / "l_band.py", tmp_path / "plot.png", 0.5)
     assert result.stdout.count("nm rms") == 6, result.stderr
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

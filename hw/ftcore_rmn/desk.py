@@ -33,7 +33,10 @@ class Desk:
         watch = self._watch
         watch.look()
         if self.guest is not None and not (watch.alive and watch.owner == self._owner):
-            self._turn_away(self._reason_for_going(), LAPSED)
+            reason = self._reason_for_going()
+            if watch.life == Life.RUNNING and watch.owner == self._owner:
+                self._turn_away(reason, LAPSED)
+            self.dismiss(reason)
         if not watch.alive or watch.owner == self._refused_owner:
             return False
         if (words := self._requests.read()) is not None:

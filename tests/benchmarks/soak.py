@@ -1,7 +1,8 @@
-"""A night of eight simulated hours. It takes most of an hour on one core."""
+"""A night of eight simulated hours. It takes about 25 minutes on one core."""
 
 import asyncio
 import os
+import tempfile
 
 import numpy as np
 
@@ -9,7 +10,7 @@ import ftcore
 from ftcore.telemetry.statistics import Statistics
 from ftcore.testing import simulated_tracker
 from tests.benchmarks.common import table
-from tests.support import dark, jump, resident_mb
+from tests.support import dark, jump, leaked_by_cycles, resident_mb
 
 HOUR_S, STRIDE_S = 3600, 10
 TAU0_MS = (4, 2, 8, 1.5, 3, 6, 1, 4)  # The last hour is like the first.
@@ -79,4 +80,7 @@ async def run(hour_s=HOUR_S):
 
 
 def main():
+    with tempfile.TemporaryDirectory() as folder:
+        leaks = asyncio.run(leaked_by_cycles(200, folder))
+    print("200 starts and stops left {} threads, {} tasks and {} descriptors\n".format(*leaks))
     asyncio.run(run())

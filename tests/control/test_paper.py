@@ -1,5 +1,7 @@
 """The `gravity` law is the paper's, and each departure from the printed text is needed."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -72,6 +74,11 @@ def closed_loop_nm(*as_printed, frames=90, refit_at=None, jump_at=None):
     return rms_nm(seen[-30:]), dense
 
 
+@functools.cache
+def corrected_nm(**scene):
+    return closed_loop_nm(**scene)[0]
+
+
 @pytest.mark.parametrize(
     ("misprint", "scene", "at_least"),
     [
@@ -86,7 +93,7 @@ def closed_loop_nm(*as_printed, frames=90, refit_at=None, jump_at=None):
     ],
 )
 def test_as_printed_the_loop_is_worse(misprint, scene, at_least):
-    assert closed_loop_nm(misprint, **scene)[0] > at_least * closed_loop_nm(**scene)[0]
+    assert closed_loop_nm(misprint, **scene)[0] > at_least * corrected_nm(**scene)
 
 
 def test_as_printed_the_covariance_blows_up():

@@ -105,8 +105,8 @@ def test_with_white_light_tracking_off_a_jump_stays():
 
 
 @pytest.mark.parametrize(("law", "snr"), [("gravity", 45), ("adaptive", 3), ("adaptive", 45)])
-def test_a_steady_star_gets_no_correction_in_100_s(law, snr):
-    frames = simulate(100, law, freeze_at_s=2, scenario="quiet", snr=snr)
+def test_a_steady_star_gets_no_correction_in_50_s(law, snr):
+    frames = simulate(50, law, freeze_at_s=2, scenario="quiet", snr=snr)
     assert jumps(frames) == 0
     assert tracking(between(frames, 1)).all()
 

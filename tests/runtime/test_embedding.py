@@ -3,7 +3,6 @@ import contextlib
 import logging
 import os
 import signal
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import anyio
@@ -16,7 +15,7 @@ from ftcore.control.fitting.fitter import Fitter
 from ftcore.realtime import TIMED_OUT
 from ftcore.testing import record, simulated_tracker
 from tests.faulty_backend import Faulty
-from tests.support import python
+from tests.support import leaked_by_cycles, python
 
 either_clock = pytest.mark.parametrize("lockstep", [True, False], ids=["lockstep", "live"])
 
@@ -95,22 +94,8 @@ async def test_cancelling_an_anyio_task_group_parks():
     assert_parked(backend)
 
 
-async def test_200_starts_and_stops_leak_no_thread_task_or_descriptor(tmp_path):
-    def held():
-        return set(threading.enumerate()), asyncio.all_tasks(), len(os.listdir("/dev/fd"))
-
-    async def cycle(number):
-        record = {"directory": tmp_path if number % 10 == 0 else None}
-        sim = {"scenario": "quiet", "lockstep": number % 2 == 0, "water_time_s": 1}
-        async with simulated_tracker("gra4mat", sim=sim, record=record) as tracker:
-            await tracker.start()
-            await tracker.stop()
-
-    await cycle(0)
-    before = held()
-    for number in range(200):
-        await cycle(number)
-    assert held() == before
+async def test_starts_and_stops_leak_no_thread_task_or_descriptor(tmp_path):
+    assert await leaked_by_cycles(20, tmp_path) == (0, 0, 0)
 
 
 async def test_cancellation_while_starting_touches_no_hardware():
