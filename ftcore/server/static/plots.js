@@ -74,7 +74,7 @@ export class Plots {
     this.flux = makeStrip("flux-plot", telescopes, { range: fromZero(1) });
     this.travel = makeStrip("travel-plot", telescopes, { range: about(1) });
     this.timing = makeStrip("timing-plot", ["mean latency", "worst", "step"], logarithmic);
-    const band = { distr: 3, range: (_, low, high) => [low ?? 1, high ?? 500] };
+    const band = { distr: 3, range: (_, low, high) => [+(low ?? 1).toPrecision(1), high ?? 500] };
     this.spectrum = makePlot(byId("spectrum"), [{ stroke: GROUP }, { stroke: PHASE }], { x: band, y: logarithmic });
     this.noSpectrum = byId("spectrum").appendChild(element("p", "absent", "Needs a second of tracking."));
   }
