@@ -64,7 +64,9 @@ def test_the_readmes_plugin_runs(tmp_path):
     (code,) = blocks(ROOT / "README.md", "python")
     (tmp_path / "snippet.py").write_text(code)
     result = python("snippet.py", cwd=tmp_path)
-    assert (result.returncode, result.stderr) == (0, "")
+    assert result.returncode == 0, result.stderr
+    assert "set aside" not in result.stderr  # On the wall clock, a busy machine may log others.
+    assert len(re.findall(r"\d\.\d*", result.stdout)) == 12
 
 
 def test_the_settings_page_is_up_to_date():
