@@ -47,10 +47,10 @@ def _times(trial: Trial) -> str | None:
 
 
 def _pace(trial: Trial) -> str | None:
-    """A busy machine only lengthens some of the intervals, so it cannot fail this."""
+    """A busy machine spoils the mean only if frames have no numbers, and then not the median."""
     elapsed_s, numbers = np.diff(trial.read_ns) / 1e9, np.diff(trial.stamps[:, 0]).clip(min=1)
-    mean_s, quick_s = elapsed_s.sum() / numbers.sum(), np.percentile(elapsed_s / numbers, 25)
-    if mean_s < 0.6 * trial.period_s or quick_s > 1.5 * trial.period_s:
+    mean_s, median_s = elapsed_s.sum() / numbers.sum(), np.median(elapsed_s / numbers)
+    if mean_s < 0.6 * trial.period_s or min(mean_s, median_s) > 1.5 * trial.period_s:
         return f"a frame comes every {mean_s:.3g} s, but frame_period is {trial.period_s:g} s"
     return None
 
