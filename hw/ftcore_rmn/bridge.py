@@ -66,8 +66,7 @@ class Bridge:
         post = self._post
         parked = post.watch.life != Life.RUNNING  # by the bridge before this one
         try:
-            while not post.try_claim():  # noqa: ASYNC110 (the ring has no interrupts)
-                await asyncio.sleep(BEAT_S / 2)
+            await post.claim()
             post.keep(layout.BRIDGE_DESCRIPTION, "the calibration").write(self._description)
             if (last_frame := Reader(post.ring, layout.FRAME).read()) is not None:
                 self._relay.resume(last_frame, parked)

@@ -82,8 +82,7 @@ class FitterNode:
         self._questions.read()  # Whoever asked that has given up by now.
         with ThreadPoolExecutor(1, "ftcore-rmn-fit") as thread:
             try:
-                while not post.try_claim():  # noqa: ASYNC110 (the ring has no interrupts)
-                    await asyncio.sleep(BEAT_S / 2)
+                await post.claim()
                 log.info("the fitter is on the ring %s", post.ring.path)
                 while True:
                     post.tend()

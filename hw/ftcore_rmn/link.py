@@ -87,8 +87,7 @@ class RingLink:
                 raise InputError(f"all {layout.SLOTS} instrument slots of the ring are taken")
             for slot in (ours or vacant)[:1]:
                 try:
-                    while not self._posts[slot].try_claim():  # noqa: ASYNC110 (no interrupts)
-                        await asyncio.sleep(BEAT_S / 2)
+                    await self._posts[slot].claim()
                 except SecondWriterError:
                     if ours:
                         raise

@@ -1,5 +1,6 @@
 """Who is on the ring. Locks and process ids do not cross it, so each role has a heartbeat."""
 
+import asyncio
 import secrets
 import time
 from enum import IntEnum
@@ -104,6 +105,10 @@ class Post:
             return False
         self.tend()
         return time.monotonic() >= self._claimed_s + _CONFIRMING_S
+
+    async def claim(self) -> None:
+        while not self.try_claim():  # noqa: ASYNC110 (the ring has no interrupts)
+            await asyncio.sleep(BEAT_S / 2)
 
     def tend(self) -> None:
         """Beat, if it is time to. Raises if another node has taken the role."""

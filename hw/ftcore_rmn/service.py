@@ -52,8 +52,7 @@ class RingService:
         self._fits = FitClient(post, self._watches["fitter"])
         relay, failure = None, None
         try:
-            while not post.try_claim():  # noqa: ASYNC110 (the ring has no interrupts)
-                await asyncio.sleep(BEAT_S / 2)
+            await post.claim()
             feed = gateway.feed(32)
             post.keep(layout.LOOP_DESCRIPTION, "the calibration").write(feed.description)
             relay = asyncio.create_task(self._relay(feed))
