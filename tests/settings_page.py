@@ -8,8 +8,8 @@ from pydantic import BaseModel
 from ftcore import ControlSettings, Settings
 from ftcore.recording.settings import RecordSettings
 from ftcore.scheduling import RealtimeSettings
-from ftcore.server_settings import ServerSettings
 from ftcore.settings import HookSettings
+from ftcore.settings.server import ServerSettings
 from ftcore_gra4mat import Gra4matSettings
 from ftcore_replay import ReplaySettings
 from ftcore_rmn.settings import RingSettings

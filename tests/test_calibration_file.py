@@ -10,7 +10,7 @@ from astropy.io import fits
 
 import ftcore
 from ftcore import Calibration, InputError
-from ftcore.calibration_file import write_calibration
+from ftcore.calibration.own_file import write_calibration
 from tests.plant import TAPS, WAVELENGTHS, calibration
 from tests.test_calibration import write_p2vm
 

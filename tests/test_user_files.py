@@ -9,7 +9,7 @@ import pytest
 
 import ftcore
 from ftcore import InputError
-from ftcore.fitsfile import open_fits
+from ftcore.files.fits import open_fits
 from tests.toy_bench import true_calibration
 
 HOMELESS = """

@@ -16,14 +16,14 @@ from threadpoolctl import threadpool_limits
 
 from ftcore.calibrating.plan import chosen_steps
 from ftcore.calibrating.procedure import Procedure, Result, Show
-from ftcore.calibration_file import write_calibration
+from ftcore.calibration.own_file import write_calibration
 from ftcore.cli.calibration_plot import plot_as_png
 from ftcore.cli.calibration_summary import figures_of, print_figures
 from ftcore.cli.views import log, log_to_console
 from ftcore.errors import FtcoreError, InputError
-from ftcore.fitsfile import import_fits
+from ftcore.files.fits import import_fits
+from ftcore.files.saving import check_writable, save_bytes
 from ftcore.runtime.hardware import find_backend
-from ftcore.saving import check_writable, save_bytes
 from ftcore.settings import Settings
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)

@@ -44,7 +44,8 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 def load_settings(config: Path | None, assignments: list[str] | None, **flags: Any) -> "Settings":
     """Flags come first, then variables, then the file. A flag that is None was not given."""
-    from ftcore.settings import Settings, merge, nest
+    from ftcore.settings import Settings
+    from ftcore.settings.layers import merge, nest
 
     layers = []
     for assignment in assignments or []:

@@ -32,9 +32,9 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Make one HTML page of what happened, from a recording or a GRAVITY file with OPDC."""
+    from ftcore.files.saving import check_output, save_bytes
     from ftcore.plain import as_plain
     from ftcore.recording.reading import read_telemetry
-    from ftcore.saving import check_output, save_bytes
 
     recording = read_telemetry(source, run)
     output = output or Path(f"{_stem(source)}.html")

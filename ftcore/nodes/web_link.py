@@ -14,7 +14,7 @@ from ftcore.errors import InputError, LinkError
 from ftcore.nodes.heartbeat import BEATS_PER_LEASE, Silence
 from ftcore.nodes.messages import Reply, Request
 from ftcore.nodes.words import Words
-from ftcore.server_settings import ServerSettings
+from ftcore.settings.server import ServerSettings
 
 _MAX_MESSAGE_BYTES = 64 * 2**20
 _OPEN_TIMEOUT_S = 10.0

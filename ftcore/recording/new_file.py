@@ -5,8 +5,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from ftcore.nameless import give_name, open_nameless
-from ftcore.saving import publish
+from ftcore.files.nameless import give_name, open_nameless
+from ftcore.files.saving import publish
 
 
 @contextlib.contextmanager

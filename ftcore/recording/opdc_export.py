@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.errors import InputError
+from ftcore.files.saving import check_output, save_bytes
 from ftcore.recording import layout, opdc, open_loop, tables
 from ftcore.recording.opdc import BASELINES, BEAMS, UM_PER_RAD
 from ftcore.recording.open_loop import across, wrap
 from ftcore.recording.recording import Recording
-from ftcore.saving import check_output, save_bytes
 from ftcore.state import IDLE, TRACKING
 from ftcore.telemetry.block import Telemetry
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ftcore.calibration.gravity_p2vm import piezo_taps
 from ftcore.errors import InputError
-from ftcore.gravity_p2vm import piezo_taps
 from ftcore.recording import opdc
 from ftcore.recording.contents import Chunks, Contents
 from ftcore.recording.opdc import BASELINES, BEAMS, FRINGE_UM, UM_PER_RAD

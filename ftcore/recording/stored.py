@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.errors import InputError
-from ftcore.fitsfile import import_fits, quiet_astropy, refuse_compress
+from ftcore.files.fits import import_fits, quiet_astropy, refuse_compress
 from ftcore.recording.tables import BLOCK_BYTES, CARD_BYTES, whole_blocks
 
 _CHUNK_BYTES = 16 * 2**20

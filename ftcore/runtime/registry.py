@@ -13,7 +13,8 @@ from pydantic import BaseModel
 from ftcore import hookspecs
 from ftcore.errors import FtcoreError, InputError, suggestion
 from ftcore.hookspecs import Factory
-from ftcore.settings import Settings, validate
+from ftcore.settings import Settings
+from ftcore.settings.validation import validate
 
 Kind = Literal["backend", "instrument", "link", "command"]
 

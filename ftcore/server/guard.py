@@ -12,7 +12,7 @@ from starlette.datastructures import Headers
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from ftcore.server_settings import ServerSettings, is_loopback
+from ftcore.settings.server import ServerSettings, is_loopback
 
 MAX_BODY_BYTES = 2**18
 

@@ -14,7 +14,7 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from ftcore.errors import InputError
 from ftcore.server.link import MAX_MESSAGE_BYTES
-from ftcore.server_settings import ServerSettings, is_loopback
+from ftcore.settings.server import ServerSettings, is_loopback
 
 _MAX_HTTP_CONNECTIONS = 256
 

@@ -7,7 +7,7 @@ import ftcore
 
 def simulated_tracker(*plugins: object, **settings: Any) -> "ftcore.FringeTracker":
     """Make a tracker to enter with `async with`. Keywords are settings, as in `sim={"seed": 3}`."""
-    from ftcore.settings import merge
+    from ftcore.settings.layers import merge
 
     lockstep = {"backend": "sim", "actuators": None, "sim": {"lockstep": True}}
     return ftcore.FringeTracker(ftcore.Settings.load(**merge(lockstep, settings)), plugins)

@@ -105,7 +105,7 @@ def _sets_scenario(point: list[str]) -> bool:
 
 def _plot_path(results: "Results", overwrite: bool) -> Path:
     """The plot belongs to its CSV, and is drawn anew whenever that is resumed."""
-    from ftcore.saving import check_writable
+    from ftcore.files.saving import check_writable
 
     plot = results.path.with_suffix(".png")
     if plot == results.path:
@@ -124,7 +124,7 @@ def _tell_of(runs: list["Run"], results: "Results", has_bar: bool) -> None:
 
 def _finish(results: "Results", plot: Path, done_before: int, as_json: bool) -> None:
     from ftcore.cli.sweep.plot import residual_against_snr
-    from ftcore.saving import save_bytes
+    from ftcore.files.saving import save_bytes
 
     save_bytes(plot, residual_against_snr(results), overwrite=True)
     failed, runs = len(results.to_do()), len(results.grid.runs)

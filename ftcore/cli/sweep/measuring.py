@@ -10,7 +10,8 @@ from ftcore.cli.summary import Summary
 from ftcore.cli.sweep.grid import Run
 from ftcore.errors import FtcoreError, TrackerError
 from ftcore.runtime.fringe_tracker import FringeTracker
-from ftcore.settings import Settings, merge
+from ftcore.settings import Settings
+from ftcore.settings.layers import merge
 from ftcore.telemetry.block import Telemetry
 
 Outcome = dict[str, Any]

@@ -12,7 +12,7 @@ from ftcore.cli.sweep.grid import Grid, Run
 from ftcore.cli.sweep.measuring import FIGURES, Outcome
 from ftcore.errors import InputError
 from ftcore.files import read_text
-from ftcore.saving import check_writable, save_bytes
+from ftcore.files.saving import check_writable, save_bytes
 
 FORMAT = 1
 

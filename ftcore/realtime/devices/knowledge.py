@@ -87,7 +87,7 @@ class Knowledge:
 
     def with_file(self, path: str | PathLike[str]) -> Self:
         """What the file holds comes first, but it cannot widen a limit."""
-        from ftcore.calibration_file import read_calibration
+        from ftcore.calibration.own_file import read_calibration
 
         facts = read_calibration(path)
         shape = np.shape(facts["v2pm"])

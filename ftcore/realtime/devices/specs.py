@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from ftcore.calibration import MAX_OUTPUTS, MAX_TELESCOPES, checked_wavelengths
+from ftcore.calibration import MAX_OUTPUTS, MAX_TELESCOPES
+from ftcore.calibration.calibration import checked_wavelengths
 from ftcore.checks import finite_array, flag, number_between
 from ftcore.errors import InputError
 

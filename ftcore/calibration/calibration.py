@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ftcore.calibration.inversion import invert, refuse_singular
 from ftcore.checks import finite_array, flag, number_between
 from ftcore.errors import InputError
-from ftcore.inversion import invert, refuse_singular
 
 MAX_TELESCOPES = 16
 MAX_CHANNELS = 128
@@ -103,20 +103,20 @@ class Calibration:
     @classmethod
     def from_gravity(cls, path: str | PathLike[str], **overrides: Any) -> "Calibration":
         """Read a GRAVITY P2VM product. Keywords replace or supply constructor arguments."""
-        from ftcore.gravity_p2vm import read_gravity_p2vm
+        from ftcore.calibration.gravity_p2vm import read_gravity_p2vm
 
         return cls._from_file(path, read_gravity_p2vm(path) | overrides)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Calibration":
         """Read what `save` or `ftcore calibrate` wrote, or a GRAVITY P2VM product."""
-        from ftcore.calibration_file import read_calibration
+        from ftcore.calibration.own_file import read_calibration
 
         return cls._from_file(path, read_calibration(path))
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write one FITS file, whole or not at all. A name that ends in .gz is gzipped."""
-        from ftcore.calibration_file import write_calibration
+        from ftcore.calibration.own_file import write_calibration
 
         write_calibration(self, path, flag("overwrite", overwrite))
 

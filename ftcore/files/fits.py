@@ -13,7 +13,7 @@ from os import PathLike
 from typing import Any
 
 from ftcore.errors import InputError
-from ftcore.files import read_bytes
+from ftcore.files.reading import read_bytes
 
 # astropy trips over a spoilt header in all of these ways.
 _DAMAGE = (OSError, ValueError, TypeError, LookupError, AttributeError, AssertionError)

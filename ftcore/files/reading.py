@@ -7,8 +7,6 @@ from pathlib import Path
 
 from ftcore.errors import InputError
 
-__all__ = ["read_bytes", "read_text"]
-
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.calibration import MAX_TAPS
+from ftcore.calibration.calibration import MAX_TAPS
 from ftcore.errors import InputError
-from ftcore.fitsfile import open_fits
+from ftcore.files.fits import open_fits
 
 _MAX_BYTES = 256 * 2**20
 _BEAMS = 4

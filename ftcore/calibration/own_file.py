@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ftcore.calibration import Calibration
+from ftcore.calibration.calibration import Calibration
+from ftcore.calibration.gravity_p2vm import read_gravity_p2vm
 from ftcore.errors import InputError
-from ftcore.fitsfile import import_fits, open_fits
-from ftcore.gravity_p2vm import read_gravity_p2vm
-from ftcore.saving import save_bytes
+from ftcore.files.fits import import_fits, open_fits
+from ftcore.files.saving import save_bytes
 
 FORMAT_VERSION = 1
 _CONTENT = "ftcore calibration"
