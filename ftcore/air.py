@@ -4,12 +4,12 @@ The coefficients are those of R. J. Mathar, "Refractive index of humid air in th
 fits", J. Opt. A 9, 470 (2007), at his reference of 290.65 K, 75 kPa and 10 % humidity.
 """
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ftcore.errors import InputError
+from ftcore.errors import InputError, suggestion
 
 __all__ = ["DRY_AIR_MOL_PER_M3", "Gas", "band_delays", "path_per_column"]
 
@@ -68,6 +68,8 @@ def path_per_column(gas: Gas, wavelengths: ArrayLike) -> NDArray[np.float64]:
 
     Water is counted as displacing dry air, as it does at a fixed pressure.
     """
+    if gas not in get_args(Gas):
+        raise InputError(f"there is no gas {gas!r:.40}. {suggestion(str(gas), get_args(Gas))}")
     wavelengths = np.asarray(wavelengths, float)
     paths = [_path(gas, float(wavelength)) for wavelength in wavelengths.flat]
     return np.reshape(paths, wavelengths.shape)

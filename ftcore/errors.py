@@ -31,3 +31,10 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
     return f"Known: {', '.join(names) or 'none'}."
+
+
+def words_for(error: BaseException) -> str:
+    """Our own errors speak for themselves. Those of a vendor or a plugin need their class."""
+    if isinstance(error, FtcoreError):
+        return str(error)
+    return f"{type(error).__name__}: {error}".removesuffix(": ")

@@ -1,6 +1,7 @@
 """What an instrument can ask of the loop, beyond a plain setpoint."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -33,3 +34,11 @@ class Waveform:
     samples: ArrayLike
     frames_per_sample: int = 1
     start_frame: int = 0
+
+
+class WaveformTable(NamedTuple):
+    """A waveform as plain numbers, which can be compared and sent."""
+
+    samples: tuple[tuple[float, ...], ...]
+    frames_per_sample: int
+    start_frame: int

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from ftcore import hookspecs
 from ftcore.cli.app import app
 from ftcore.cli.plugged import add_plugin_commands
-from ftcore.runtime.registry import HOOKS
+from ftcore.runtime.marked_hooks import HOOKS
 from ftcore.server import create_app, sockets
 from ftcore.testing import simulated_tracker
 from tests.settings_page import SECTIONS

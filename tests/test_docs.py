@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import ftcore
-from ftcore.runtime.registry import HOOKS
+from ftcore.runtime.marked_hooks import HOOKS
 from tests import settings_page
 from tests.support import ROOT, python, simulate
 

@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.calibration import MAX_TAPS
-from ftcore.errors import BackendError, FtcoreError
+from ftcore.errors import BackendError, FtcoreError, words_for
 from ftcore.realtime.abi import Backend
 from ftcore.realtime.devices.driver import Driver
 from ftcore.realtime.devices.knowledge import Knowledge
 from ftcore.realtime.devices.specs import Switch
-from ftcore.realtime.devices.words import words_for
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]

@@ -9,7 +9,6 @@ from ftcore.calibrating.bench import Array, Bench, Mask
 from ftcore.calibrating.combiner import coherent_fluxes
 from ftcore.calibrating.detector import Detector
 from ftcore.calibration import Calibration
-from ftcore.recording.open_loop import across
 
 _STEP_CHANCE = 0.2  # Rare enough that slow responses show too.
 
@@ -21,11 +20,6 @@ class Steps(NamedTuple):
     path_um: Array  # (frames, baselines)
     follows: Mask
     seen: Mask  # This frame and the one before were both valid.
-
-
-def incidence_of(calibration: Calibration) -> Array:
-    """(baselines, telescopes): the paper's M."""
-    return across(np.eye(calibration.telescopes)).T
 
 
 def probe(

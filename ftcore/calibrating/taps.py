@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ftcore.baselines import baseline_matrix
 from ftcore.calibrating.bench import Array, Bench, MeasurementError
 from ftcore.calibrating.detector import Detector, ordinary
-from ftcore.calibrating.probing import Steps, incidence_of, probe
+from ftcore.calibrating.probing import Steps, probe
 from ftcore.calibration import MAX_TAPS, Calibration
 
 _PROBE_FRINGES = 1 / 16  # Two beams that step opposite ways then move by a quarter of a fringe.
@@ -35,7 +36,7 @@ def measure_taps(
     size_volts = _PROBE_FRINGES * draft.central_wavelength / um_per_volt
     for more in _ROUNDS:
         takes += [probe(bench, detector, draft, size_volts, random, frames) for _ in range(more)]
-        taps = _shortest_fit(takes, incidence_of(draft), um_per_volt)
+        taps = _shortest_fit(takes, baseline_matrix(draft.telescopes), um_per_volt)
         if taps is not None and (taps.gain_error <= _WANTED_ERROR_SHARE * um_per_volt).all():
             break
     if taps is None:

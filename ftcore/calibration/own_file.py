@@ -14,6 +14,7 @@ from ftcore.calibration.gravity_p2vm import read_gravity_p2vm
 from ftcore.errors import InputError
 from ftcore.files.fits import import_fits, open_fits
 from ftcore.files.saving import save_bytes
+from ftcore.files.versions import check_version
 
 FORMAT_VERSION = 1
 _CONTENT = "ftcore calibration"
@@ -76,21 +77,11 @@ def read_calibration(path: str | PathLike[str]) -> dict[str, Any]:
     """Return the arguments of `Calibration` that one of our files, or a GRAVITY product, holds."""
     with open_fits(path, _MAX_BYTES) as hdus:
         if hdus[0].header.get("CONTENT") == _CONTENT:
-            _check_version(path, hdus[0].header.get("FORMAT"))
+            check_version(path, hdus[0].header.get("FORMAT"), FORMAT_VERSION)
             return _arguments(path, hdus)
         if "P2VM_FT" not in hdus:
             raise InputError(f"{path} is neither an ftcore calibration nor a GRAVITY P2VM product")
     return read_gravity_p2vm(path)
-
-
-def _check_version(path: str | PathLike[str], version: object) -> None:
-    if type(version) is not int or version < 1:
-        raise InputError(f"{path} is damaged: its FORMAT is {version!r:.40}, not a version")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this ftcore reads up to "
-            f"{FORMAT_VERSION}. Upgrade ftcore."
-        )
 
 
 def _arguments(path: str | PathLike[str], hdus: Any) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ftcore.cli.views import log, log_to_console
+from ftcore.cli.console import log, log_to_console
 from ftcore.realtime.engine import Engine
 from ftcore.runtime.fringe_tracker import FringeTracker
 from ftcore.runtime.hardware import make_backend

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import signal
 import sys
 import tempfile
 import threading
@@ -19,14 +18,13 @@ from ftcore.calibrating.procedure import Procedure, Result, Show
 from ftcore.calibration.own_file import write_calibration
 from ftcore.cli.calibration_plot import plot_as_png
 from ftcore.cli.calibration_summary import figures_of, print_figures
-from ftcore.cli.views import log, log_to_console
+from ftcore.cli.console import log, log_to_console
+from ftcore.cli.signals import stop_signals_set
 from ftcore.errors import FtcoreError, InputError
 from ftcore.files.fits import import_fits
 from ftcore.files.saving import check_writable, save_bytes
 from ftcore.runtime.hardware import find_backend
 from ftcore.settings import Settings
-
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def run_calibration(
@@ -47,13 +45,12 @@ def run_calibration(
         backend, known = find_backend(settings)
         slew_um = settings.control.command_slew_um
         procedure = Procedure(backend, known, slew_um, steps, frames, stop.is_set)
-        with _signals_set(stop):
+        with stop_signals_set(stop):
             with _progress(console) as show:
                 result = procedure.run(show)
             _save(result, settings, output, overwrite)
-    figures = {"file": str(output), "plot": _save_plot(result, plot, overwrite)} | figures_of(
-        result
-    )
+    files = {"file": str(output), "plot": _save_plot(result, plot, overwrite)}
+    figures = files | figures_of(result)
     if as_json:
         print(json.dumps(figures, indent=2))
     else:
@@ -69,21 +66,6 @@ def _check_path(path: Path, overwrite: bool) -> None:
 def _plot_path(output: Path) -> Path:
     stem = output.name.removesuffix(".gz").removesuffix(".fits")
     return output.with_name(f"{stem}.png")
-
-
-@contextlib.contextmanager
-def _signals_set(stop: threading.Event) -> Iterator[None]:
-    """An exception could land anywhere, even in the tidying up. A flag is read between frames."""
-    before = {
-        number: signal.signal(number, lambda *_: stop.set())
-        for number in _SIGNALS
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN  # nohup
-    }
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
 
 @contextlib.contextmanager

@@ -5,11 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ftcore.baselines import baseline_names
 from ftcore.calibrating.bench import Array
 from ftcore.calibrating.procedure import Result
 from ftcore.calibration import Calibration
 from ftcore.cli.calibration_summary import contrast
-from ftcore.cli.summary import baseline_names
 from ftcore.plotting import house_style, rendered
 
 _MAX_LEGEND_ENTRIES = 10  # After that, the colours repeat.
@@ -68,7 +68,7 @@ def _weakest_scan(axes: Axes, result: Result) -> None:
         light = scan.light_adu[:, output]
         (line,) = axes.plot(path_um, fitted + np.mean(light - at_frames), label=str(output + 1))
         axes.plot(scan.path_um, light, ".", color=line.get_color(), markersize=2, alpha=0.5)
-    name = baseline_names(calibration)[baseline]
+    name = baseline_names(calibration.telescopes)[baseline]
     title = f"Weakest pair: {name} at {wavelength_um:.3f} µm, S/N {scan.snr:.0f}"
     axes.set(title=title, xlabel="path (µm)", ylabel="ADU above the dark")
     _legend(axes, "output")
@@ -77,7 +77,7 @@ def _weakest_scan(axes: Axes, result: Result) -> None:
 
 def _contrasts(axes: Axes, calibration: Calibration) -> None:
     order, values = np.argsort(calibration.wavelengths), contrast(calibration)
-    for name, column in zip(baseline_names(calibration), values[order].T, strict=True):
+    for name, column in zip(baseline_names(calibration.telescopes), values[order].T, strict=True):
         axes.plot(calibration.wavelengths[order], column, "o-", label=name)
     axes.set(title="Contrast", xlabel="wavelength (µm)", ylim=(0, max(1.05, 1.05 * values.max())))
     _legend(axes, "baseline")

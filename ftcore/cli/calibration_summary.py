@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ftcore.baselines import baseline_names
 from ftcore.calibrating.bench import Array
 from ftcore.calibrating.procedure import Result
 from ftcore.calibration import Calibration
-from ftcore.cli.summary import baseline_names
 from ftcore.cli.terminal import printable
 
 _GAIN_ERROR_TO_WARN = 0.01
@@ -43,7 +43,7 @@ def figures_of(result: Result) -> dict[str, Any]:
             for reason, mask in result.faults.items()
             for channel, output in np.argwhere(mask).tolist()
         ],
-        "baselines": baseline_names(calibration),
+        "baselines": baseline_names(calibration.telescopes),
         "contrast": contrast(calibration).mean(axis=0).tolist(),
         "lamp_snr": [scan.snr for scan in result.scans] or None,
         "zero_error_nm": None if result.zero_error_um is None else 1000 * result.zero_error_um,
@@ -73,9 +73,8 @@ def print_figures(figures: dict[str, Any]) -> None:
         lines.append(f"zero of phase: the lamp's at 0 V, to ± {figures['zero_error_nm']:.1f} nm")
     for beam, taps in enumerate(figures["taps_um_per_volt"]):
         errors = figures["gain_error_um_per_volt"]
-        gain = f"{figures['gain_um_per_volt'][beam]:.4g}" + (
-            f" ± {errors[beam]:.2g}" if errors else ""
-        )
+        gain = f"{figures['gain_um_per_volt'][beam]:.4g}"
+        gain += f" ± {errors[beam]:.2g}" if errors else ""
         lines.append(
             f"actuator {beam + 1}: {gain} µm/V, mean delay "
             f"{figures['delay_frames'][beam]:.2f} frames, taps "
@@ -89,10 +88,8 @@ def print_figures(figures: dict[str, Any]) -> None:
 
 def _warnings(result: Result) -> list[str]:
     calibration = result.calibration
-    names, imaginary = (
-        baseline_names(calibration),
-        calibration.p2vm[:, -len(calibration.baselines) :],
-    )
+    names = baseline_names(calibration.telescopes)
+    imaginary = calibration.p2vm[:, -len(names) :]
     warnings = [
         f"bad pixels leave baseline {names[baseline]} without channel {channel + 1}"
         for channel, baseline in np.argwhere(~imaginary.any(axis=2))

@@ -9,7 +9,8 @@ import tomli_w
 from ftcore.cli.terminal import printable
 from ftcore.errors import InputError
 from ftcore.hookspecs import Factory
-from ftcore.runtime.registry import HOOKS, Ready, Registry, marked_hooks
+from ftcore.runtime.marked_hooks import HOOKS, marked_hooks
+from ftcore.runtime.registry import Ready, Registry
 from ftcore.settings import Settings
 
 
@@ -36,13 +37,8 @@ def installed_plugins() -> list[dict[str, Any]]:
     for provider in providers:
         origin = {"package": provider.distribution, "version": provider.version}
         if provider.error:
-            broken: dict[str, Any] = {
-                "name": provider.name,
-                "kind": None,
-                "description": "",
-                "hooks": [],
-            }
-            plugins.append(broken | origin | {"error": provider.error})
+            blank: dict[str, Any] = {"kind": None, "description": "", "hooks": []}
+            plugins.append({"name": provider.name} | blank | origin | {"error": provider.error})
         for kind, factories in provider.factories.items():
             for factory in factories:
                 hooks = [f"ftcore_{kind}s", *_hooks_of_product(factory)]

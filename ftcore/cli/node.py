@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import signal
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -23,7 +22,8 @@ def run_node(make: Callable[[], Node], duration_s: float | None, as_json: bool) 
     """`make` may take its time, but must move nothing: a signal then ends the program at once."""
     import asyncio
 
-    from ftcore.cli.views import log_to_console
+    from ftcore.cli.console import log_to_console
+    from ftcore.cli.signals import on_stop_signals
 
     async def run(node: Node) -> None:
         task = asyncio.create_task(node.run())
@@ -47,11 +47,3 @@ def run_node(make: Callable[[], Node], duration_s: float | None, as_json: bool) 
     else:
         for name, value in node.figures.items():
             print(printable(f"{name.replace('_', ' ')}: {json.dumps(value)}"))
-
-
-def on_stop_signals(handler: Callable[[int], None]) -> None:
-    import asyncio
-
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
-            asyncio.get_running_loop().add_signal_handler(number, handler, number)

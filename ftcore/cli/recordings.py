@@ -1,9 +1,8 @@
 """`ftcore report` and `ftcore export`. The work is imported only when one of them runs."""
 
-import contextlib
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -40,10 +39,11 @@ def report(
     output = output or Path(f"{_stem(source)}.html")
     check_output(output, overwrite, recording.files)
 
+    from ftcore.cli.console import progress_bar
     from ftcore.report.page import make_report
 
-    with progress_bar("reading", recording.frames) as advance:
-        page, figures = make_report(recording, advance)
+    with progress_bar("reading", recording.frames) as show_done:
+        page, figures = make_report(recording, show_done)
     save_bytes(output, page.encode(errors="backslashreplace"), overwrite)
     figures = as_plain(figures | {"output": str(output)})
     if as_json:
@@ -72,20 +72,6 @@ def export(
         print(json.dumps({"files": list(map(str, paths)), "frames": recording.frames}, indent=2))
     else:
         print("\n".join(printable(f"wrote {path}") for path in paths))
-
-
-@contextlib.contextmanager
-def progress_bar(words: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Yield a function that takes how much more is done. Only a terminal is shown anything."""
-    from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
-
-    console = Console(stderr=True)
-    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    hidden = not console.is_terminal
-    with Progress(*columns, console=console, transient=True, disable=hidden) as progress:
-        task = progress.add_task(words, total=total)
-        yield lambda count: progress.advance(task, count)
 
 
 def _stem(source: Path) -> str:

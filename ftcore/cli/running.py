@@ -13,10 +13,12 @@ from typing import Any
 import anyio
 from rich.console import Console
 
-from ftcore.cli.node import on_stop_signals
-from ftcore.cli.summary import Summary, baseline_names
-from ftcore.cli.views import Show, View, log, log_to_console, print_summary
-from ftcore.runtime.fringe_tracker import FringeTracker
+from ftcore.baselines import baseline_names
+from ftcore.cli.console import log, log_to_console
+from ftcore.cli.signals import on_stop_signals
+from ftcore.cli.summary import Summary
+from ftcore.cli.views import Show, View, print_summary
+from ftcore.runtime.fringe_tracker import FringeTracker, has_touched_hardware
 from ftcore.runtime.streams import Stream
 from ftcore.settings import Settings
 from ftcore.telemetry.block import Telemetry
@@ -61,7 +63,7 @@ class _Run:
             log.info("%s", _introduction(tracker))
             if address is not None:
                 log.info("dashboard and API at %s", address)
-            names = baseline_names(tracker.calibration)
+            names = baseline_names(tracker.calibration.telescopes)
             with view(self._console, names) as show, anyio.CancelScope() as self._running:
                 if start and not self._signalled:
                     await tracker.start()
@@ -98,7 +100,7 @@ class _Run:
         self._signalled = True
         if self._running is not None:
             self._running.cancel()
-        elif not self._tracker._touched_hardware:
+        elif not has_touched_hardware(self._tracker):
             # The compiler cannot be interrupted, and there is nothing to park yet.
             log.info("stopped before anything moved")
             os._exit(128 + number)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ftcore.baselines import baseline_names
 from ftcore.calibration import Calibration
 from ftcore.plain import as_plain
 from ftcore.state import TRACKING
@@ -12,10 +13,6 @@ from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.statistics import Statistics
 
 _SETTLING_S = 2.0  # After the first lock, by when the first model has been fitted.
-
-
-def baseline_names(calibration: Calibration) -> list[str]:
-    return [f"{j + 1}-{k + 1}" for j, k in calibration.baselines]
 
 
 class Summary:
@@ -62,7 +59,7 @@ class Summary:
             "locked_share": self._all.tracking_rows / max(rows_since_lock, 1),
             "fringe_jumps": status.fringe_jumps,
             "model_fits": status.model_fits,
-            "baselines": baseline_names(self._calibration),
+            "baselines": baseline_names(self._calibration.telescopes),
             "snr": (tracked if tracked.rows else self._all).snr.tolist(),
             "residual_nm": tracked.residual_nm.tolist(),
             "true_residual_nm": None if true_nm is None else true_nm.tolist(),

@@ -1,8 +1,6 @@
 """What a person sees while the tracker runs, and afterwards."""
 
 import contextlib
-import logging
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -10,10 +8,10 @@ from typing import Any
 import numpy as np
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
-from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from ftcore.cli.console import log, progress_bar
 from ftcore.cli.terminal import printable
 from ftcore.plain import as_plain
 from ftcore.state import State
@@ -22,7 +20,6 @@ from ftcore.status import Status
 Show = Callable[[Status], None]
 View = Callable[[Console, list[str]], AbstractContextManager[Show]]
 
-log = logging.getLogger("ftcore")
 _LOG_LINE_S = 5.0
 _COLOURS = {
     State.IDLE: "white",
@@ -30,30 +27,6 @@ _COLOURS = {
     State.TRACKING: "green",
     State.HOLDING: "cyan",
 }
-
-
-class ConsoleLog(logging.Handler):
-    """Plain lines, which scroll above a live view."""
-
-    def __init__(self, console: Console) -> None:
-        super().__init__()
-        self._console = console
-
-    def emit(self, record: logging.LogRecord) -> None:
-        warning = record.levelno >= logging.WARNING
-        lines = [f"{time.strftime('%H:%M:%S')} {'warning: ' * warning}{record.getMessage()}"]
-        if record.exc_info:
-            lines += logging.Formatter().formatException(record.exc_info).splitlines()
-        for line in lines:
-            self._console.print(Text(printable(line), "yellow" * warning), soft_wrap=True)
-
-
-def log_to_console() -> Console:
-    """Send ftcore's log to standard error, and return the console that writes there."""
-    console = Console(stderr=True, highlight=False)
-    log.addHandler(ConsoleLog(console))
-    log.setLevel(logging.INFO)
-    return console
 
 
 @contextlib.contextmanager
@@ -84,11 +57,8 @@ def serve_view(console: Console, baselines: list[str]) -> Iterator[Show]:
 def progress_view(duration_s: float | None) -> View:
     @contextlib.contextmanager
     def view(console: Console, baselines: list[str]) -> Iterator[Show]:
-        columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-        hidden = not console.is_terminal
-        with Progress(*columns, console=console, transient=True, disable=hidden) as progress:
-            task = progress.add_task("simulating", total=duration_s)
-            yield lambda status: progress.update(task, completed=status.time_s)
+        with progress_bar("simulating", duration_s, console) as show_done:
+            yield lambda status: show_done(status.time_s)
 
     return view
 

@@ -33,9 +33,8 @@ def review_links(core: Core, blind: bool) -> None:
         elif not review_link(links, baseline, core.sensor.frame_snr[baseline], blind):
             unlink(core, baseline)
         elif links.usable[baseline] and core.frame % geometry.baselines == baseline:
-            scan_baseline(
-                core.scan, core.sensor, core.geometry, baseline
-            )  # One a frame, against side lobes.
+            # One a frame, against side lobes.
+            scan_baseline(core.scan, core.sensor, core.geometry, baseline)
             if is_surely_a_side_lobe(core.scan):
                 unlink(core, baseline)
 

@@ -150,11 +150,8 @@ def _update_group_delays(core: Core) -> None:
 
 @kernel
 def _correct_jump(core: Core) -> None:
-    geometry, fringes, counts = (
-        core.geometry,
-        core.white_light.fringes,
-        core.group_delay.window.count,
-    )
+    geometry, fringes = core.geometry, core.white_light.fringes
+    counts = core.group_delay.window.count
     was_centred = False
     window_frames = 0.0
     for baseline in range(geometry.baselines):

@@ -9,12 +9,6 @@ from ftcore.compiled import Bools1, Floats1, Floats2, Ints1, Ints2, Struct, kern
 from ftcore.control.algebra import factorise, fill, fill_rows, solve_lower, solve_upper
 
 
-def baseline_matrix(telescopes: int) -> NDArray[np.float64]:
-    """The paper's M, (baselines, telescopes): row jk has +1 at j and −1 at k."""
-    unit = np.eye(telescopes)
-    return np.array([unit[j] - unit[k] for j, k in combinations(range(telescopes), 2)])
-
-
 def mode_matrix(telescopes: int) -> NDArray[np.float64]:
     """(telescopes, telescopes − 1): orthonormal columns that span the zero-mean paths."""
     modes = (

@@ -84,13 +84,8 @@ def add_to_fixed_window(
     _measure(delay, baseline)
     frames = delay.window.count[baseline]
     weight = max(power, 0.1) * frames / delay.unit_noise_um**2
-    _judge(
-        delay,
-        baseline,
-        weight,
-        frames >= min(_MIN_FRAMES, delay.window.length),
-        frames >= delay.window.length,
-    )
+    length = delay.window.length
+    _judge(delay, baseline, weight, frames >= min(_MIN_FRAMES, length), frames >= length)
 
 
 @kernel

@@ -6,6 +6,7 @@ P is stored as a ring of lags, so that the shift moves no memory: state i is at 
 
 import numpy as np
 
+from ftcore.baselines import baseline_matrix
 from ftcore.compiled import Floats1, Floats2, Struct, kernel
 from ftcore.compiled.lanes import padded
 from ftcore.compiled.memory import address_of, move_bytes
@@ -19,7 +20,7 @@ from ftcore.control.algebra import (
     solve_lower,
     subtract_gram,
 )
-from ftcore.control.geometry import baseline_matrix, mode_matrix
+from ftcore.control.geometry import mode_matrix
 from ftcore.control.model import Model
 
 # A baseline with no fringes "measures" its own prediction, to 100 µm. That leaves the estimate

@@ -173,13 +173,12 @@ def sense(sensor: Sensor, geometry: Geometry, pixels: Floats2) -> None:
 
 @kernel
 def _measure_fluxes(sensor: Sensor, geometry: Geometry) -> None:
+    first_flux = 2 * geometry.baselines
     fill(sensor.flux, 0.0)
     for telescope in range(geometry.telescopes):
         variance = 0.0
         for channel in range(sensor.channels):
-            sensor.flux[telescope] += sensor.p2vm.result[
-                channel, 2 * geometry.baselines + telescope
-            ]
+            sensor.flux[telescope] += sensor.p2vm.result[channel, first_flux + telescope]
             variance += sensor.noise_map.result[channel, geometry.baselines + telescope]
         sensor.flux_snr[telescope] = sensor.flux[telescope] / math.sqrt(variance)
 

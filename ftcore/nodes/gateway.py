@@ -1,5 +1,6 @@
 """The loop's end of a link: it admits instruments, and tells them what the loop does."""
 
+import operator
 from collections.abc import Awaitable, Callable
 from typing import Any, Literal
 
@@ -11,12 +12,8 @@ from ftcore.nodes.words import Packing, Words, calibration_to_json, columns_of, 
 from ftcore.plain import as_plain
 from ftcore.runtime.fringe_tracker import local_session
 from ftcore.runtime.local_session import LocalSession
-from ftcore.runtime.streams import EventStream, TelemetryStream
 from ftcore.runtime.tracker import Tracker
 from ftcore.telemetry.block import Telemetry
-
-_UNREAD_FRAMES = 4096
-_UNREAD_EVENTS = 256
 
 
 class Gateway:
@@ -53,10 +50,7 @@ class Feed:
         self._float_bits = float_bits
         columns = columns_of(session.engine.telemetry.latest(0).dtype)
         self._packing = Packing([one for one in columns if one[0] != "pixels_adu"], float_bits)
-        self._blocks = TelemetryStream(session.timeline, _UNREAD_FRAMES, lambda: None, False)
-        self._events = EventStream(session.timeline, _UNREAD_EVENTS, lambda: None, False)
-        session.telemetry_streams.add(self._blocks)
-        session.event_streams.add(self._events)
+        self._blocks, self._events = session.watch_telemetry(), session.watch_events()
         self.newest: Telemetry | None = None
         """The rows that were taken last."""
         self._rows = self._event_count = 0
@@ -99,14 +93,10 @@ class Feed:
         # These are made anew only when they change, and NaN equals nothing, so ask `is`.
         facts = (status.sources, status.snr, session.closed)
         events = self._events.drain()
-        if greet or events or not self._told or any(map(_differ, facts, self._told)):
+        if greet or events or not self._told or any(map(operator.is_not, facts, self._told)):
             head = {"status": as_plain(status), "closed": session.closed}
             self._told = facts
         if events:
             self._event_count += sum(e.count if isinstance(e, EventsLost) else 1 for e in events)
             head["events"] = as_plain([e for e in events if not isinstance(e, EventsLost)])
         return head | {"event_count": self._event_count} if head else head
-
-
-def _differ(one: object, other: object) -> bool:
-    return one is not other

@@ -1,17 +1,12 @@
 """What an instrument in another process says to the loop, and how it is carried."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from ftcore.nodes.words import Words
+from ftcore.requests import WaveformTable
 
 PROTOCOL_VERSION = 1
-
-
-class WaveformTable(NamedTuple):
-    samples: tuple[tuple[float, ...], ...]
-    frames_per_sample: int
-    start_frame: int
 
 
 @dataclass(frozen=True)

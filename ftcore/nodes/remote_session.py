@@ -7,7 +7,7 @@ from typing import Any
 from ftcore.control.settings import ControlSettings
 from ftcore.errors import InputError
 from ftcore.events import Event, EventsLost
-from ftcore.nodes.messages import PROTOCOL_VERSION, Link, Reply, Request, WaveformTable
+from ftcore.nodes.messages import PROTOCOL_VERSION, Link, Reply, Request
 from ftcore.nodes.words import Packing, Words, calibration_from_json, unseal
 from ftcore.plain import event_from_plain, status_from_plain
 from ftcore.runtime.arbiter import Source
@@ -115,8 +115,7 @@ class RemoteSession(Session):
         self._sent, self._unsent = self._unsent, []
         self._in_flight, total = self.arbiter.snapshot(), self.arbiter.total
         switch, self._switch = self._switch, None
-        waveforms = tuple(WaveformTable(*table) for table in total.waveforms)
-        paths = (total.setpoint, total.curvature, total.offset, waveforms)
+        paths = (total.setpoint, total.curvature, total.offset, total.waveforms)
         freezes = (total.mobility, total.exposures, total.holds)
         await self._link.send(Request(self._ticket, *paths, *freezes, switch, self._wanted_frame))
 

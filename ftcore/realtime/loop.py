@@ -267,8 +267,7 @@ def _to_electrons(loop: Loop) -> bool:
             if not bad_pixels[channel, output]:
                 saturated += adu >= loop.saturation_adu
                 lowest_adu, highest_adu = min(lowest_adu, adu), max(highest_adu, adu)
-            pixels[channel, output] = (
-                adu - loop.dark_adu[channel, output]
-            ) * loop.electrons_per_adu
+            light_adu = adu - loop.dark_adu[channel, output]
+            pixels[channel, output] = light_adu * loop.electrons_per_adu
     # Less the dark, a buffer that was never filled would pass for a fringe with no photon noise.
     return saturated == 0 and lowest_adu < highest_adu

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ftcore.baselines import across
 from ftcore.errors import InputError
 from ftcore.files.saving import check_output, save_bytes
 from ftcore.recording import layout, opdc, open_loop, tables
 from ftcore.recording.opdc import BASELINES, BEAMS, UM_PER_RAD
-from ftcore.recording.open_loop import across, wrap
+from ftcore.recording.open_loop import wrap
 from ftcore.recording.recording import Recording
 from ftcore.state import IDLE, TRACKING
 from ftcore.telemetry.block import Telemetry

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ftcore.baselines import across
 from ftcore.calibration.gravity_p2vm import piezo_taps
 from ftcore.errors import InputError
 from ftcore.recording import opdc
 from ftcore.recording.contents import Chunks, Contents
 from ftcore.recording.opdc import BASELINES, BEAMS, FRINGE_UM, UM_PER_RAD
-from ftcore.recording.open_loop import across, wrap
+from ftcore.recording.open_loop import wrap
 from ftcore.recording.stored import Extension, extensions
 from ftcore.state import IDLE, SEARCHING, TRACKING
 

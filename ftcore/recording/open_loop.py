@@ -1,32 +1,21 @@
 """The pseudo-open loop, made fit for spectra and for the simulator."""
 
 from collections.abc import Iterable
-from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ftcore.baselines import across, baseline_matrix, pairs
 from ftcore.errors import InputError
 from ftcore.recording.contents import Contents
 from ftcore.telemetry.block import Telemetry
+from ftcore.telemetry.welch import bridged
 
 Array = NDArray[np.float64]
 
 COLUMNS = ("usable", "locked", "open_loop_um", "predicted_um", "actuator_um", "delay_line_um")
 
 _MAX_FRAMES = 2_000_000
-
-
-def pairs(telescopes: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The first and the second telescope of each baseline."""
-    first, second = np.transpose(list(combinations(range(telescopes), 2)))
-    return first, second
-
-
-def across(paths: NDArray[np.float64]) -> Array:
-    """M · paths, for each row."""
-    first, second = pairs(paths.shape[1])
-    return np.asarray(paths[:, first] - paths[:, second])
 
 
 def wrap(values: Array, period: float) -> Array:
@@ -38,15 +27,6 @@ def is_tracked(block: Telemetry) -> NDArray[np.bool_]:
     first, second = pairs(block["locked"].shape[1])
     tracked = block["usable"] & block["locked"][:, first] & block["locked"][:, second]
     return np.asarray(tracked & np.isfinite(block["open_loop_um"]))
-
-
-def bridged(frames: NDArray[np.int64], values: Array, onto: NDArray[np.int64]) -> Array:
-    """Put each column on other frames, with straight lines across what is absent or NaN."""
-    columns = np.zeros((values.shape[1], len(onto)))
-    for index, column in enumerate(values.T):
-        if (known := np.isfinite(column)).any():
-            columns[index] = np.interp(onto, frames[known], column[known])
-    return columns.T
 
 
 class FringeSteps:
@@ -86,7 +66,7 @@ def disturbance_um(contents: Contents, blocks: Iterable[Telemetry]) -> Array:
     if contents.frames > _MAX_FRAMES:
         raise too_long
     telescopes, steps = len(contents.telescope_names), FringeSteps(contents.fringe_um)
-    matrix = across(np.eye(telescopes)).T
+    matrix = baseline_matrix(telescopes)
     parts = [(np.empty(0, np.int64), np.empty((0, len(matrix))))]
     parts += [(block["frame"].copy(), steps.remove(block)[0]) for block in blocks]
     frames, paths_um = (np.concatenate(column) for column in zip(*parts, strict=True))

@@ -12,7 +12,6 @@ from ftcore.calibration import Calibration
 from ftcore.errors import InputError
 from ftcore.recording.contents import Chunks, Contents
 from ftcore.recording.growing import RESERVED
-from ftcore.recording.layout import VERSION
 from ftcore.recording.stored import Extension, extensions, naming_damage, native
 
 _TABLES = ("FRAMES", "EVENTS", "EXPOSURES", "GAPS", "SETTINGS", "CALIBRATION")
@@ -32,15 +31,6 @@ class Part:
     gaps: list[dict[str, Any]]
     ended: bool
     setup: tuple[dict[str, Any], Calibration] | None
-
-
-def check_version(path: Path, header: Any) -> None:
-    version = header.get("FORMAT")
-    if version != VERSION:
-        raise InputError(
-            f"{path} is a recording of format version {version!r}, and this ftcore reads version "
-            f"{VERSION}. Upgrade ftcore."
-        )
 
 
 def read_run(paths: Sequence[Path]) -> Contents:

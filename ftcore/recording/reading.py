@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ftcore.errors import InputError
-from ftcore.recording.layout import CONTENT, FILE_PREFIX
+from ftcore.files.versions import check_version
+from ftcore.recording.layout import CONTENT, FILE_PREFIX, VERSION
 from ftcore.recording.opdc_reader import read_opdc
-from ftcore.recording.own_files import check_version, read_run
+from ftcore.recording.own_files import read_run
 from ftcore.recording.recording import Recording
 from ftcore.recording.stored import naming_damage, primary_header
 
@@ -31,7 +32,7 @@ def read_telemetry(path: str | os.PathLike[str], run: str | None = None) -> Reco
     with naming_damage(path):
         if header.get("CONTENT") != CONTENT:
             return Recording(read_opdc(path))
-        check_version(path, header)
+        check_version(path, header.get("FORMAT"), VERSION)
     return Recording(read_run([path]))
 
 
@@ -49,7 +50,7 @@ def _files_of_run(folder: Path, wanted: str | None) -> list[Path]:
             if (header := _our_header(path)) is not None:
                 with naming_damage(path):
                     run = str(header.get("RUN", run or "")) or None
-                    check_version(path, header)
+                    check_version(path, header.get("FORMAT"), VERSION)
                     run, start, part = str(header["RUN"]), header["RUNSTART"], int(header["PART"])
                 starts[run] = str(start)
                 runs.setdefault(run, {}).setdefault(part, path)

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from ftcore.plotting import INK, RED, SERIES, label, plain_log_ticks
 from ftcore.report.lines import Vibration
 from ftcore.report.resonances import LEAST_DENSITY, Line
-from ftcore.report.spectra import Welch, reverse_cumulative_nm
+from ftcore.report.spectra import reverse_cumulative_nm
 from ftcore.report.survey import Survey
 from ftcore.report.time_plots import WIDTH_IN
+from ftcore.telemetry.welch import Welch
 
 _NM2_PER_UM2 = 1e6
 _DENSITY = "power spectral density (nm²/Hz)"

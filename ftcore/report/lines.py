@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.recording.open_loop import across
+from ftcore.baselines import baseline_matrix
 from ftcore.report.resonances import Line, LineFinder
-from ftcore.report.spectra import Welch
+from ftcore.telemetry.welch import Welch
 
 Array = NDArray[np.float64]
 
@@ -33,7 +33,7 @@ def vibrations(welch: Welch, names: tuple[str, ...]) -> list[Vibration]:
     on all of them.
     """
     present = welch.segments >= max(welch.segments.max() / 4, 1)
-    members, spectra = np.abs(across(np.eye(len(names))).T)[present], welch.open_loop[present]
+    members, spectra = np.abs(baseline_matrix(len(names)))[present], welch.open_loop[present]
     segments = int(welch.segments[present].min())
     finder = LineFinder(welch, segments)
     seen = np.flatnonzero(members.sum(axis=0))

@@ -16,8 +16,8 @@ from ftcore.recording.recording import Recording
 from ftcore.report import frequency_plots, time_plots
 from ftcore.report.figures import percent, summarise
 from ftcore.report.lines import Vibration, vibrations
-from ftcore.report.spectra import Welch
 from ftcore.report.survey import Survey
+from ftcore.telemetry.welch import Welch
 
 _MAX_PLOTTED_BASELINES = 15
 _MAX_EVENTS = 500

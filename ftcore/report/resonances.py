@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.optimize import least_squares
 from scipy.signal import find_peaks
 
-from ftcore.report.spectra import Welch
+from ftcore.telemetry.welch import Welch
 
 Array = NDArray[np.float64]
 

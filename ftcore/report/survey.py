@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ftcore.baselines import across
 from ftcore.errors import InputError
 from ftcore.recording import open_loop
 from ftcore.recording.layout import utc_text
@@ -81,9 +82,11 @@ class Survey:
         self._previous_frame = -1
         self._clock: list[tuple[int, int]] = []  # Some frames and their UTC in ns.
         self._was_tracked = np.zeros((1, len(self.baselines)), bool)
+        rows_done = 0
         for block in recording.blocks(name for name in _WANTED if name in recording):
             self._add(block)
-            progress(block.frames)
+            rows_done += block.frames
+            progress(rows_done)
 
     def utc(self, frame: int) -> str | None:
         """From the nearest stamp before it, since the camera's rate drifts over a night."""
@@ -129,7 +132,7 @@ class Survey:
 
     def _note_jumps(self, block: Telemetry, steps: Array, tracked: NDArray[np.bool_]) -> None:
         if "fringe_jump" in block:
-            jumped = open_loop.across(block["fringe_jump"]) != 0
+            jumped = across(block["fringe_jump"]) != 0
         else:  # An OPDC table does not say, but its prediction steps.
             jumped = (steps != 0) & tracked & np.vstack([self._was_tracked, tracked[:-1]])
             self._was_tracked = tracked[-1:]

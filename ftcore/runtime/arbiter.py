@@ -3,14 +3,13 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.checks import finite_array, flag
+from ftcore.checks import finite_array, flag, whole_number
 from ftcore.control.settings import (
     MAX_CURVATURE_RAD,
     MAX_FRAMES_PER_SAMPLE,
@@ -19,7 +18,7 @@ from ftcore.control.settings import (
     ControlSettings,
 )
 from ftcore.errors import InputError
-from ftcore.requests import Dispersion, Waveform
+from ftcore.requests import Dispersion, Waveform, WaveformTable
 from ftcore.status import SourceStatus
 
 Array = NDArray[np.float64]
@@ -32,14 +31,6 @@ class Source(NamedTuple):
     by_hook: bool = False
 
 
-class Table(NamedTuple):
-    """A checked waveform."""
-
-    samples: tuple[tuple[float, ...], ...]
-    frames_per_sample: int
-    start_frame: int
-
-
 @dataclass(frozen=True)
 class Wishes:
     """What one source asks for, or the sum of several."""
@@ -47,7 +38,7 @@ class Wishes:
     setpoint: tuple[float, ...]
     curvature: tuple[float, ...]
     offset: tuple[float, ...]
-    waveforms: tuple[Table, ...] = ()
+    waveforms: tuple[WaveformTable, ...] = ()
     mobility: bool = True
     exposures: int = 0
     holds: int = 0
@@ -77,7 +68,7 @@ class Arbiter:
     def __init__(self, telescopes: int, settings: ControlSettings) -> None:
         self._axes: dict[str, int | None] = {"telescopes": telescopes}
         self._limit_um = settings.setpoint_limit_um
-        self._modulation = Table(settings.modulation_um, 1, 0)
+        self._modulation = WaveformTable(settings.modulation_um, 1, 0)
         self._zeros = (0.0,) * telescopes
         self._nothing = Wishes(self._zeros, self._zeros, self._zeros)
         self._wishes: dict[Source, Wishes] = {}
@@ -220,19 +211,13 @@ class Arbiter:
             return self._zeros
         return tuple(finite_array(name, value, self._axes, limit).tolist())
 
-    def _table(self, waveform: Waveform) -> Table:
+    def _table(self, waveform: Waveform) -> WaveformTable:
         axes = {"samples": None} | self._axes
         samples = finite_array("waveform (µm)", waveform.samples, axes, self._limit_um)
         if len(samples) > MAX_WAVEFORM_SAMPLES:
             raise InputError(f"a waveform may have at most {MAX_WAVEFORM_SAMPLES} samples")
-        return Table(
+        return WaveformTable(
             tuple(map(tuple, samples.tolist())),
-            _whole("frames_per_sample", waveform.frames_per_sample, 1, MAX_FRAMES_PER_SAMPLE),
-            _whole("start_frame", waveform.start_frame, 0, 2**62),
+            whole_number("frames_per_sample", waveform.frames_per_sample, 1, MAX_FRAMES_PER_SAMPLE),
+            whole_number("start_frame", waveform.start_frame, 0, 2**62),
         )
-
-
-def _whole(name: str, value: Any, low: int, high: int) -> int:
-    if not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r:.40}")
-    return int(value)

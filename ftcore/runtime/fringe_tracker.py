@@ -73,3 +73,8 @@ def local_session(tracker: Tracker) -> LocalSession:
     if not isinstance(session, LocalSession):
         raise TrackerError("this needs the loop to be in the same process")
     return session
+
+
+def has_touched_hardware(tracker: FringeTracker) -> bool:
+    """Until then, a program may end at once, with nothing to park."""
+    return tracker._touched_hardware

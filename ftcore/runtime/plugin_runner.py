@@ -15,13 +15,11 @@ from ftcore.events import PluginBlocked, PluginFailed
 from ftcore.runtime.arbiter import Source
 from ftcore.runtime.registry import Instrument
 from ftcore.runtime.session import Receipt, Session, log
-from ftcore.runtime.streams import EventStream
 from ftcore.runtime.tracker import Tracker
 from ftcore.runtime.worker import Worker
 from ftcore.settings import HookSettings
 
 _RUN, _EVENT = "ftcore_run", "ftcore_event"
-_QUEUED_EVENTS = 256
 _SHUTDOWN_PATIENCE_S = 2.0
 # The timeout is counted in looks rather than read off the clock, so that a plugin which blocks
 # the event loop cannot make another seem to hang.
@@ -54,7 +52,9 @@ class PluginRunner:
         }
         self._checks = {hook: check for hook, check in checks.items() if hook in self._hooks}
         self._polling = ""
-        self._events = EventStream(session.timeline, _QUEUED_EVENTS, lambda: None, False)
+        self._events = session.watch_events()
+        if _EVENT not in self._hooks:
+            self._events.close()
 
     def start(self) -> None:
         self._session.change(Source(self._name))
@@ -63,7 +63,6 @@ class PluginRunner:
         if _RUN in self._hooks:
             self._spawn(self._run, lambda: _RUN)
         if _EVENT in self._hooks:
-            self._session.event_streams.add(self._events)
             self._spawn(self._tell_events, lambda: _EVENT)
         self._spawn(self._watch_for_hangs, lambda: "")
 

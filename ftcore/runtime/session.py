@@ -23,6 +23,8 @@ from ftcore.telemetry.block import Telemetry
 
 log = logging.getLogger("ftcore")
 
+UNREAD_FRAMES, UNREAD_EVENTS = 4096, 256
+
 
 @dataclass
 class Receipt:
@@ -67,6 +69,18 @@ class Session(ABC):
     @abstractmethod
     async def pump(self) -> None:
         """Carry telemetry up until cancelled, or until the loop is lost."""
+
+    def watch_telemetry(self) -> TelemetryStream:
+        """For an onlooker, whose waiting makes no simulated time pass."""
+        stream = TelemetryStream(self.timeline, UNREAD_FRAMES, lambda: None, drives_time=False)
+        self.telemetry_streams.add(stream)
+        return stream
+
+    def watch_events(self) -> EventStream:
+        """Likewise."""
+        stream = EventStream(self.timeline, UNREAD_EVENTS, lambda: None, drives_time=False)
+        self.event_streams.add(stream)
+        return stream
 
     def end_exposure(self, source: str, exposure: Exposure) -> None:
         del self.exposures[exposure]

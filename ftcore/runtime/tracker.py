@@ -15,7 +15,7 @@ from ftcore.events import Event
 from ftcore.requests import Dispersion, Waveform
 from ftcore.runtime.arbiter import Source
 from ftcore.runtime.exposure import Exposure
-from ftcore.runtime.session import Receipt, Session
+from ftcore.runtime.session import UNREAD_EVENTS, UNREAD_FRAMES, Receipt, Session
 from ftcore.runtime.streams import EventStream, Stream, TelemetryStream
 from ftcore.state import TRACKING, State
 from ftcore.status import Status
@@ -117,7 +117,7 @@ class Tracker:
         async with self._until_released("holds", self._count("holds", +1)) as frame:
             yield frame
 
-    def telemetry(self, max_frames: int = 4096) -> Stream[Telemetry]:
+    def telemetry(self, max_frames: int = UNREAD_FRAMES) -> Stream[Telemetry]:
         """Stream every frame from now on, in blocks, keeping at most `max_frames` unread."""
         session = self._live_session()
         capacity = int(number_between("max_frames", max_frames, 1, _MAX_QUEUE))
@@ -125,7 +125,7 @@ class Tracker:
         session.telemetry_streams.add(stream)
         return stream
 
-    def events(self, max_events: int = 256) -> Stream[Event]:
+    def events(self, max_events: int = UNREAD_EVENTS) -> Stream[Event]:
         """Stream every event from now on, keeping at most `max_events` unread."""
         session = self._live_session()
         capacity = int(number_between("max_events", max_events, 1, _MAX_QUEUE))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ftcore.runtime.local_session import LocalSession
 from ftcore.server.columns import latest, plain_column
-from ftcore.telemetry.block import Telemetry
+from ftcore.telemetry.welch import Welch, without_gaps
 
 Array = NDArray[np.float64]
 
@@ -22,7 +22,7 @@ _MIN_KNOWN_SHARE = 0.7
 class Display:
     def __init__(self) -> None:
         self._computed_s = -np.inf
-        self._spectra: tuple[Array, Array] | None = None
+        self._welch: Welch | None = None
 
     def series(self, session: LocalSession, from_frame: int) -> dict[str, Any] | None:
         """Whole bins from this frame on. `next_frame` is where to ask from next time."""
@@ -61,49 +61,34 @@ class Display:
 
     def spectrum(self, session: LocalSession, baseline: int) -> dict[str, Any] | None:
         """Amplitudes in nm/√Hz, of one baseline or the mean of those that have fringes."""
-        period_s = session.calibration.frame_period
         if time.monotonic() >= self._computed_s + _SPECTRUM_PERIOD_S:
-            self._computed_s = time.monotonic()
-            self._spectra = _spectra(
-                latest(session, _SPECTRUM_FRAMES), session.calibration.central_wavelength
-            )
-        if self._spectra is None:
+            self._computed_s, self._welch = time.monotonic(), _recent_spectra(session)
+        welch = self._welch
+        if welch is None:
             return None
-        residual, open_loop = (
-            one[baseline:][:1] if baseline >= 0 else one for one in self._spectra
-        )
-        if not (known := np.isfinite(residual[:, 0])).any():
+        shown = welch.segments > 0
+        if baseline >= 0:
+            shown &= np.arange(len(shown)) == baseline
+        if not shown.any():
             return None
+        # The lowest frequency is spoilt by taking out each segment's trend.
         return {
-            "frequency_hz": plain_column(np.fft.rfftfreq(_SEGMENT_FRAMES, period_s)[2:], 3),
-            "residual": plain_column(1000 * np.sqrt(residual[known, 2:].mean(axis=0)), 4),
-            "open_loop": plain_column(1000 * np.sqrt(open_loop[known, 2:].mean(axis=0)), 4),
+            "frequency_hz": plain_column(welch.frequency_hz[1:], 3),
+            "residual": plain_column(1000 * np.sqrt(welch.residual[shown, 1:].mean(axis=0)), 4),
+            "open_loop": plain_column(1000 * np.sqrt(welch.open_loop[shown, 1:].mean(axis=0)), 4),
         }
 
 
-def _spectra(block: Telemetry, fringe_um: float) -> tuple[Array, Array] | None:
+def _recent_spectra(session: LocalSession) -> Welch | None:
+    block = latest(session, _SPECTRUM_FRAMES)
     if block.frames < _SEGMENT_FRAMES:
         return None
-    return _power(block, block["residual_um"]), _power(block, block["open_loop_um"], fringe_um)
-
-
-def _power(block: Telemetry, paths_um: Array, fringe_um: float | None = None) -> Array:
-    """(baselines, frequencies) µm²/Hz by Welch's method, over the segments that have fringes."""
-    segments = min(block.frames, int(np.ptp(block["frame"])) + 1) // _SEGMENT_FRAMES
-    frames = block["frame"][-1] - np.arange(segments * _SEGMENT_FRAMES)[::-1]
-    window = np.hanning(_SEGMENT_FRAMES)
-    ramp = np.linspace(0, 1, _SEGMENT_FRAMES)
-    power = np.full((paths_um.shape[1], _SEGMENT_FRAMES // 2 + 1), np.nan)
-    for baseline, values in enumerate(paths_um.T):
-        known = np.isfinite(values)
-        present = np.isin(frames, block["frame"][known])
-        good = present.reshape(segments, -1).mean(axis=1) >= _MIN_KNOWN_SHARE
-        if good.any():
-            # A corrected jump leaves a step of whole fringes, which would flood the spectrum.
-            smooth = np.unwrap(values[known], period=fringe_um) if fringe_um else values[known]
-            paths = np.interp(frames, block["frame"][known], smooth)
-            paths = paths.reshape(segments, -1)[good]
-            paths -= (paths[:, -1:] - paths[:, :1]) * ramp  # The atmosphere's drift would leak.
-            paths -= paths.mean(axis=1, keepdims=True)
-            power[baseline] = (np.abs(np.fft.rfft(paths * window)) ** 2).mean(axis=0)
-    return np.asarray(power * 2 * block.frame_period / (window**2).sum())
+    block = block.select(block["frame"] > block["frame"][-1] - _SPECTRUM_FRAMES)
+    open_loop_um = block["open_loop_um"].copy()
+    for path_um in open_loop_um.T:
+        # A corrected jump leaves a step of whole fringes, which would flood the spectrum.
+        known = np.isfinite(path_um)
+        path_um[known] = np.unwrap(path_um[known], period=session.calibration.central_wavelength)
+    welch = Welch(_SEGMENT_FRAMES, open_loop_um.shape[1], block.frame_period, _MIN_KNOWN_SHARE)
+    welch.add(without_gaps(block["frame"], block["residual_um"], open_loop_um))
+    return welch

@@ -10,7 +10,6 @@ from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
 from ftcore.errors import FtcoreError, InputError
 from ftcore.plain import as_plain
-from ftcore.runtime.streams import EventStream, TelemetryStream
 from ftcore.server.columns import DEFAULT_COLUMNS, chosen_columns, plain_block, values_in_a_row
 from ftcore.server.link import LinkSocket
 from ftcore.server.service import Served
@@ -18,7 +17,6 @@ from ftcore.telemetry.block import Telemetry
 
 router = APIRouter()
 
-_UNREAD_FRAMES, _UNREAD_EVENTS = 4096, 256
 _BATCH_S = 0.1
 _VALUES_IN_A_MESSAGE = 5000
 _POLICY_VIOLATION, _GOING_AWAY = 1008, 1001
@@ -30,8 +28,7 @@ async def telemetry(socket: WebSocket, service: Served, columns: str = DEFAULT_C
     session = service.session
     names = chosen_columns(session, columns)
     stride = max(_VALUES_IN_A_MESSAGE // values_in_a_row(session, names), 1)
-    blocks = TelemetryStream(session.timeline, _UNREAD_FRAMES, lambda: None, False)
-    session.telemetry_streams.add(blocks)
+    blocks = session.watch_telemetry()
 
     async def send() -> None:
         async for first in blocks:
@@ -51,8 +48,7 @@ async def telemetry(socket: WebSocket, service: Served, columns: str = DEFAULT_C
 @router.websocket("/events")
 async def events(socket: WebSocket, service: Served) -> None:
     session = service.session
-    stream = EventStream(session.timeline, _UNREAD_EVENTS, lambda: None, False)
-    session.event_streams.add(stream)
+    stream = session.watch_events()
 
     async def send() -> None:
         async for event in stream:

@@ -1,11 +1,12 @@
 """A run of frames, by column."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ftcore.baselines import pairs
 
 
 class Telemetry(Mapping[str, NDArray[Any]]):
@@ -84,7 +85,7 @@ class Telemetry(Mapping[str, NDArray[Any]]):
         """
         paths = self["true_path_um"] - self["target_um"]
         telescopes = paths.shape[1]
-        first, second = np.transpose(list(combinations(range(telescopes), 2)))
+        first, second = pairs(telescopes)
         if "source_phase_um" in self._extras and self.frames:
             phase = np.zeros((telescopes, telescopes))
             phase[first, second] = np.nan_to_num(self["source_phase_um"][-1])

@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ftcore.baselines import baseline_matrix
 from ftcore.calibrating.bench import Array
 from ftcore.calibrating.detector import Detector
-from ftcore.calibrating.probing import incidence_of, probe
+from ftcore.calibrating.probing import probe
 from ftcore.calibration import MAX_TAPS
 from ftcore.realtime.abi import Backend
 from ftcore.testing.trial import UNWRITTEN, Trial
@@ -91,7 +92,7 @@ def _commands(trial: Trial) -> str | None:
 def _phases_follow(trial: Trial) -> str | None:
     """The fringes must move as the calibration says: the right beam, the right way, on time."""
     calibration = trial.known.calibration()
-    detector, incidence = Detector.of(trial.known), incidence_of(calibration)
+    detector, incidence = Detector.of(trial.known), baseline_matrix(calibration.telescopes)
     steps = probe(trial.bench, detector, calibration, trial.shake_volts, trial.random, _SHAKES)
     seen_um = steps.path_um @ incidence / (calibration.telescopes - 1)
     for beam, taps in enumerate(calibration.actuator_response):

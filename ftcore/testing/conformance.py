@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from ftcore.errors import FtcoreError, InputError, suggestion
+from ftcore.errors import FtcoreError, InputError, suggestion, words_for
 
 if TYPE_CHECKING:
     from ftcore.realtime import Backend
@@ -23,7 +23,6 @@ def check_backend(backend: "Backend", skip: Iterable[str] = ()) -> list[str]:
     # Imported here, since pytest loads this package in every project that has ftcore.
     from ftcore.calibrating.bench import Bench
     from ftcore.control.settings import ControlSettings
-    from ftcore.realtime.devices.words import words_for
     from ftcore.testing.backend_checks import CHECKS
     from ftcore.testing.trial import Trial, described
 

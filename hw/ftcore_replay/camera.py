@@ -45,10 +45,11 @@ class ReplayCamera(Backend):
             pixels_adu=rows["pixels_adu"][played].reshape(len(numbers), -1),
             feedback=np.hstack([volts, rows["delay_line_um"]])[played],
         )
+        self._ports = Port(read_frame.address, self._reel.address), Port(write_command.address)
 
     def open(self) -> tuple[Port, Port]:
         self._reel.start_ns = self._reel.played = 0
-        return Port(read_frame.address, self._reel.address), Port(write_command.address)
+        return self._ports
 
 
 def _rows_to_play(

@@ -7,6 +7,7 @@ from ftcore import InputError
 from ftcore_rmn.blocks import NOTHING_NEW, Block, read_newest, write_paced
 from ftcore_rmn.layout import AFTER, CHECKSUM, PAYLOAD, Place
 from ftcore_rmn.mapping import Ring
+from ftcore_rmn.settings import RingSettings
 
 Words = NDArray[np.uint32]
 
@@ -68,11 +69,13 @@ class Writer:
             self.write(self._written[1])
 
 
-def warm_up() -> None:
-    """Compile now, rather than between two heartbeats."""
+def open_ring(settings: RingSettings, overwrite: bool = False) -> Ring:
+    """It compiles now, rather than between two heartbeats."""
+    ring = Ring(settings, overwrite)
     block, payload = Block(np.zeros(PAYLOAD, np.uint32)), np.zeros(0, np.uint32)
     write_paced(block, payload)
     read_newest(block, payload)
+    return ring
 
 
 def check_room(ring: Ring, place: Place, words: int, what: str) -> None:

@@ -24,6 +24,7 @@ log = logging.getLogger("ftcore")
 class RingBackend(Backend):
     def __init__(self, ring: Ring) -> None:
         self._ring = ring
+        self._functions = read_frame.address, write_command.address  # Compiled before `open`.
         self._post = Post(ring, layout.PRESENCE["driver"], "loop")
         self._bridge = Watch(ring, layout.PRESENCE["bridge"])
         self._descriptions = Reader(ring, layout.BRIDGE_DESCRIPTION)
@@ -66,14 +67,13 @@ class RingBackend(Backend):
             frame=np.zeros(frame_words),
             command=np.zeros(COMMAND_VALUES + 2 * telescopes),
         )
-        context = self._driver.address
-        ports = Port(read_frame.address, context), Port(write_command.address, context)
+        camera, actuators = (Port(one, self._driver.address) for one in self._functions)
         while not post.try_claim():
             time.sleep(BEAT_S / 2)
         self._closing.clear()
         self._tender = threading.Thread(target=self._tend, name="ftcore-rmn-driver", daemon=True)
         self._tender.start()
-        return ports
+        return camera, actuators
 
     def close(self) -> None:
         self._closing.set()

@@ -92,9 +92,7 @@ def status(config: Config = None, assignments: Assignments = None, as_json: Json
     nodes = {
         role: {
             "name": watch.name,
-            "state": "dead"
-            if watch.vacant and watch.life == Life.RUNNING
-            else watch.life.name.lower(),
+            "state": "dead" if watch.dead else watch.life.name.lower(),
             "damaged_blocks": watch.damaged,
             "message": watch.message,
         }
@@ -124,10 +122,7 @@ def format_ring(
 
 
 def _ring(settings: "ftcore.Settings", overwrite: bool = False) -> "Ring":
-    from ftcore_rmn.access import warm_up
-    from ftcore_rmn.mapping import Ring
+    from ftcore_rmn.access import open_ring
     from ftcore_rmn.settings import RingSettings
 
-    ring = Ring(settings.section("rmn", RingSettings), overwrite)
-    warm_up()
-    return ring
+    return open_ring(settings.section("rmn", RingSettings), overwrite)

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import ftcore
-from ftcore_rmn.mapping import Ring
 from ftcore_rmn.settings import RingSettings
 
 if TYPE_CHECKING:
@@ -32,32 +31,28 @@ def ftcore_links() -> list[ftcore.Factory]:
 
 
 def _backend(settings: RingSettings) -> "RingBackend":
+    from ftcore_rmn.access import open_ring
     from ftcore_rmn.backend import RingBackend
 
-    return RingBackend(_ring(settings))
+    return RingBackend(open_ring(settings))
 
 
 def _service(settings: RingSettings) -> "RingService":
+    from ftcore_rmn.access import open_ring
     from ftcore_rmn.service import RingService
 
-    service = RingService(_ring(settings), has_bridge=False)
+    service = RingService(open_ring(settings), has_bridge=False)
     service.refuse_a_second_loop()
     return service
 
 
 def _link(settings: RingSettings) -> Callable[[str, str], "RingLink"]:
+    from ftcore_rmn.access import open_ring
     from ftcore_rmn.link import RingLink
 
     def link(address: str, name: str) -> RingLink:
         path = address.removeprefix("//")
         chosen = settings.model_copy(update={"path": Path(path)}) if path else settings
-        return RingLink(_ring(chosen), name)
+        return RingLink(open_ring(chosen), name)
 
     return link
-
-
-def _ring(settings: RingSettings) -> Ring:
-    from ftcore_rmn.access import warm_up
-
-    warm_up()
-    return Ring(settings)

@@ -50,6 +50,10 @@ class Watch:
         return self._has_beaten and not self.vacant
 
     @property
+    def dead(self) -> bool:
+        return self.life == Life.RUNNING and self.vacant
+
+    @property
     def vacant(self) -> bool:
         """Neither this nor `alive` holds, until a node has had time to show which it is."""
         return self.life != Life.RUNNING or self._silent_s > self._timeout_s

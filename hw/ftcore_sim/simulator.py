@@ -47,12 +47,16 @@ class Simulator(Backend):
             Switch(partial(shutter_open.item, beam), partial(shutter_open.put, beam))
             for beam in range(calibration.telescopes)
         ]
+        # Compiled here, since other hardware may be open by the time that `open` is called.
+        settle_sky(self._world.sky, 0)
+        context = self._camera.address
+        self._ports = Port(read_frame.address, context), Port(write_command.address, context)
 
     def open(self) -> tuple[Port, Port]:
-        settle_sky(self._world.sky, max(_SETTLING_S, 3 * self.settings.water_time_s))
+        sky, settling_s = self._world.sky, max(_SETTLING_S, 3 * self.settings.water_time_s)
+        settle_sky(sky, int(settling_s / sky.step_s) + 1)
         self._script.post()
-        context = self._camera.address
-        return Port(read_frame.address, context), Port(write_command.address, context)
+        return self._ports
 
     def inject(self, event: ScriptedEvent) -> None:
         """Make something happen, with its `at_s` counted from the next frame."""

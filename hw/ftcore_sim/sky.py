@@ -108,8 +108,8 @@ def advance_sky(sky: Sky) -> None:
 
 
 @entry
-def settle_sky(sky: Sky, seconds: float) -> None:
+def settle_sky(sky: Sky, steps: int) -> None:
     """Run the filters until they have forgotten that they started from rest."""
-    for _ in range(int(seconds / sky.step_s) + 1):
+    for _ in range(steps):
         sky.step = -1
         advance_sky(sky)

@@ -4,7 +4,7 @@ import asyncio
 
 import numpy as np
 
-from ftcore.control.geometry import baseline_matrix
+from ftcore.baselines import baseline_matrix
 from ftcore.testing import record, simulated_tracker
 from ftcore_gra4mat import Gra4mat, Gra4matSettings
 from tests.support import dark, jump, states, tracking

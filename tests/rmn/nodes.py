@@ -101,8 +101,8 @@ async def bridged(backend, **ring):
 def compile_ring():
     from ftcore_rmn import access, ports
 
-    access.warm_up()
     assert write_down.address
     assert ports.read_frame.address != ports.write_command.address
     with tempfile.TemporaryDirectory() as folder:
-        Bridge(Ring(RingSettings(path=Path(folder) / "ring")), Faulty(), ftcore.Settings())
+        ring = access.open_ring(RingSettings(path=Path(folder) / "ring"))
+        Bridge(ring, Faulty(), ftcore.Settings())

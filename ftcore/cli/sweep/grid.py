@@ -25,7 +25,7 @@ _PIECE = re.compile(r"""  "(?:\\.|[^"\\])*"  |  '[^']*'  |  .  """, re.VERBOSE |
 @dataclass(frozen=True)
 class Run:
     key: str
-    """A digest of all its settings, its seed and its duration."""
+    """A digest of its settings, its seed and its duration."""
     point: dict[str, str]
     seed: int
     duration_s: float
@@ -59,12 +59,8 @@ class Grid:
             point = dict(zip(self.axes, values, strict=True))
             with _naming(point):
                 settings = settings_at(_assignments(point))
-                in_force, portable = registry.in_force(settings), _portable(registry, settings)
-            first_seed = in_force["sim"].pop("seed")
-            chosen = {
-                name: in_force.get(name)
-                for name in ("control", "hooks", "calibration", "sim", *settings.plugins)
-            }
+                chosen, portable = _chosen(registry, settings), _portable(registry, settings)
+            first_seed = portable["sim"]["seed"]
             for seed in range(first_seed, first_seed + seeds):
                 text = json.dumps([chosen, seed, float(duration_s)], sort_keys=True)
                 # The letter keeps a spreadsheet from taking it for a number.
@@ -113,6 +109,17 @@ def _naming(point: dict[str, str]) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"at {', '.join(_assignments(point))}: {error}") from None
+
+
+def _chosen(registry: Registry, settings: Settings) -> dict[str, Any]:
+    """What bears on the result. Defaults are left out, so that a new setting renames no run."""
+    sections = {"control": settings.control, "hooks": settings.hooks, **registry.sections(settings)}
+    chosen: dict[str, Any] = {"calibration": settings.calibration and str(settings.calibration)}
+    for name in ("control", "hooks", "sim", *settings.plugins):
+        section = sections[name]
+        chosen[name] = section and section.model_dump(mode="json", exclude_defaults=True)
+    chosen["sim"].pop("seed", None)
+    return chosen
 
 
 def _portable(registry: Registry, settings: Settings) -> dict[str, Any]:

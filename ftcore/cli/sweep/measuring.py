@@ -8,7 +8,7 @@ import numpy as np
 
 from ftcore.cli.summary import Summary
 from ftcore.cli.sweep.grid import Run
-from ftcore.errors import FtcoreError, TrackerError
+from ftcore.errors import TrackerError, words_for
 from ftcore.runtime.fringe_tracker import FringeTracker
 from ftcore.settings import Settings
 from ftcore.settings.layers import merge
@@ -35,7 +35,7 @@ def measure(run: Run) -> Outcome:
     try:
         return asyncio.run(_measure(run))
     except Exception as error:
-        return {"error": str(error) if isinstance(error, FtcoreError) else repr(error)}
+        return {"error": words_for(error)}
 
 
 async def _measure(run: Run) -> Outcome:

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from statsmodels.tsa.ar_model import AutoReg
 
+from ftcore.baselines import baseline_matrix
 from ftcore.calibration import Calibration
 from ftcore.control.fitting.design import Autoregression, prior_of_a_baseline
 from ftcore.control.fitting.refusal import MIN_FIT_FRAMES, TooFewFramesError, refuse_unsafe
-from ftcore.control.geometry import baseline_matrix, mode_matrix
+from ftcore.control.geometry import mode_matrix
 
 _MIN_VARIANCE_UM2 = 1e-8  # A model that is sure of itself would stop listening to the fringes.
 

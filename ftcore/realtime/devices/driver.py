@@ -5,9 +5,8 @@ import ctypes
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.errors import BackendError, FtcoreError
+from ftcore.errors import BackendError, FtcoreError, words_for
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend, check_ports
-from ftcore.realtime.devices.words import words_for
 
 _WORD = ctypes.c_int64
 READ = ctypes.CFUNCTYPE(ctypes.c_int32, _WORD, _WORD, _WORD, _WORD, _WORD)

@@ -2,15 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral
 from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
 from ftcore.calibration import MAX_OUTPUTS, MAX_TELESCOPES
 from ftcore.calibration.calibration import checked_wavelengths
-from ftcore.checks import finite_array, flag, number_between
-from ftcore.errors import InputError
+from ftcore.checks import finite_array, flag, number_between, whole_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +25,9 @@ class CameraSpec:
     polarisation: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        _count("telescopes", self.telescopes, 2, MAX_TELESCOPES)
+        whole_number("telescopes", self.telescopes, 2, MAX_TELESCOPES)
         checked_wavelengths(self.wavelengths)
-        _count("outputs", self.outputs, 3, MAX_OUTPUTS)
+        whole_number("outputs", self.outputs, 3, MAX_OUTPUTS)
         number_between("frame_period (s)", self.frame_period, 1e-5, 0.5)
         number_between("excess_noise", self.excess_noise, 1, 100)
         if self.saturation_adu is not None:
@@ -55,7 +53,7 @@ class ActuatorSpec:
     inverted: bool = False
 
     def __post_init__(self) -> None:
-        _count("telescopes", self.telescopes, 2, MAX_TELESCOPES)
+        whole_number("telescopes", self.telescopes, 2, MAX_TELESCOPES)
         number_between("max_volts", self.max_volts, 1e-9, 1e9)
         number_between("max_step_volts", self.max_step_volts, self.max_volts / 1000, 1e9)
         flag("inverted", self.inverted)
@@ -66,8 +64,3 @@ class Switch(NamedTuple):
 
     get: Callable[[], object]
     set: Callable[[bool], object]
-
-
-def _count(name: str, value: object, low: int, high: int) -> None:
-    if not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} is {value!r:.60}, but must be a whole number, {low} to {high}")
