@@ -7,7 +7,7 @@ from ftcore.errors import InputError
 
 def check_version(path: str | PathLike[str], version: object, newest: int) -> None:
     if type(version) is not int or version < 1:
-        raise InputError(f"{path} is damaged: its FORMAT is {version!r:.40}, not a version")
+        raise InputError(f"{path} is damaged: {version!r:.40} is not a format version")
     if version > newest:
         raise InputError(
             f"{path} has format version {version}, and this ftcore reads up to {newest}. "

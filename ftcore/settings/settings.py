@@ -112,7 +112,8 @@ def _environment() -> dict[str, Any]:
         if variable.upper().startswith(_PREFIX):
             names = variable[len(_PREFIX) :].lower().split("__")
             # Other programs may use our prefix, so only what looks like a setting counts.
-            if len(names) > 1 or difflib.get_close_matches(names[0], _all_names(), cutoff=0.85):
+            known = set(_all_names()) - {"version"}
+            if len(names) > 1 or difflib.get_close_matches(names[0], known, cutoff=0.85):
                 layers.append(nest(names, text))
     return merge(*layers)
 

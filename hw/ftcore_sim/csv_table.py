@@ -18,13 +18,14 @@ from ftcore.files import read_text
 _SEPARATORS = ";\t|, "
 _LINES_TO_SNIFF = 200
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,'’\s])[0-9]{3}(?:\1[0-9]{3})*([.,][0-9]+)?")
 _FAILED_NUMBER = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|#[a-z/0]+[!?]", re.IGNORECASE)
 
 
 def read_csv(path: Path, max_bytes: int) -> tuple[list[str], NDArray[np.float64]]:
     """Return the column names, which are blank without a header, and the (rows, columns) values.
 
-    Titles, comments, blank rows, and columns with no number in them are passed over.
+    Titles, footers, comments, blank rows, and columns with no number in them are passed over.
     """
     lines = read_text(path, max_bytes).replace("\u2212", "-").split("\n")
     separator = next((s for s in _SEPARATORS if _splits_into_numbers(lines, s)), None)
@@ -33,9 +34,9 @@ def read_csv(path: Path, max_bytes: int) -> tuple[list[str], NDArray[np.float64]
     names: list[str] = []
     values = array("d")
     width = 0
-    marks: set[str] = set()
+    marks = _Marks(path, separator)
     faults: dict[int, tuple[int, str]] = {}  # The first cell of each column that is no number.
-    for line, cells in _rows(lines, separator):
+    for line, cells in _rows(_without_footer(lines), separator):
         if not width and _is_heading(cells):
             names = _headed(names, cells)
             continue
@@ -47,17 +48,46 @@ def read_csv(path: Path, max_bytes: int) -> tuple[list[str], NDArray[np.float64]
         for column, cell in enumerate((cells + [""] * width)[:width]):
             values.append(float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan)
             if math.isfinite(values[-1]):
-                marks.update(mark for mark in ".," if mark in cell)
+                marks.note(line, cell)
             else:
                 faults.setdefault(column, (line, cell))
-        if len(marks) > 1:
-            raise InputError(f"{path}, line {line}: the numbers mix decimal points and commas")
+    marks.refuse_doubt()
     table = np.array(values).reshape(-1, max(width, 1))
     used = np.flatnonzero(np.isfinite(table).any(axis=0)).tolist()
     for line, cell in sorted(faults[column] for column in faults.keys() & used)[:1]:
         problem = f"{cell[:40]!r} is not a finite number" if cell else "a value is missing"
         raise InputError(f"{path}, line {line}: {problem}")
     return [(names + [""] * width)[column] for column in used], table[:, used]
+
+
+class _Marks:
+    """A table has one decimal mark, and some number must show that it is one."""
+
+    def __init__(self, path: Path, separator: str) -> None:
+        self._path, self._separator = path, separator
+        self._mark = ""
+        self._doubt: str | None = None
+
+    def note(self, line: int, cell: str) -> None:
+        mark = "," if "," in cell else "." if "." in cell else ""
+        if not mark:
+            return
+        if not self._mark and (mark == "," or self._separator == ";"):
+            self._doubt = f"{self._path}, line {line}: {cell!r}"
+        if self._mark not in ("", mark):
+            raise InputError(
+                f"{self._path}, line {line}: the numbers mix decimal points and commas"
+            )
+        self._mark = mark
+        if self._doubt and not _GROUPED.fullmatch(cell):
+            self._doubt = None
+
+    def refuse_doubt(self) -> None:
+        if self._doubt:
+            raise InputError(
+                f"{self._doubt} could have a decimal mark or a thousands separator. "
+                "Save the table with no separators, or with another count of decimals."
+            )
 
 
 def _rows(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -68,11 +98,31 @@ def _rows(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
         except csv.Error:
             cells = [line]
-        cells = [cell.strip() for cell in cells]
+        cells = [_ungrouped(cell.strip(), separator) for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             yield number, cells
+
+
+def _ungrouped(cell: str, separator: str) -> str:
+    """Take out thousands separators, where they can be nothing else."""
+    if not (found := _GROUPED.fullmatch(cell)):
+        return cell
+    group, decimals = found[1], found[2] or ""
+    if group in ".,":
+        certain = not decimals.startswith(group) and (bool(decimals) or cell.count(group) > 1)
+    else:
+        certain = group != " " or separator != ","
+    return cell.replace(group, "") if certain else cell
+
+
+def _without_footer(lines: list[str]) -> list[str]:
+    """Only words with no digit, so that a last row which is spoilt is still refused."""
+    end = len(lines)
+    while end and not re.search(r"[0-9]|\b(nan|inf)\b|#", lines[end - 1], re.IGNORECASE):
+        end -= 1
+    return lines[:end]
 
 
 def _looks_numeric(cell: str) -> bool:

@@ -169,7 +169,7 @@ async def test_all_that_a_python_frame_holds_reaches_the_telemetry():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: CameraSpec(2, [2.2], 4.5, 1e-3), "outputs is 4.5"),
+        (lambda: CameraSpec(2, [2.2], 4.5, 1e-3), "outputs must be a whole number.*4.5"),
         (lambda: CameraSpec(2, [2200], 4, 1e-3), "wavelengths"),
         (lambda: ActuatorSpec(2, float("nan"), 1), "max_volts"),
         (lambda: ActuatorSpec(2, 10, 0), "max_step_volts"),

@@ -44,6 +44,12 @@ def load(tmp_path):
         CLEAN.replace(",", ",,").replace("\n", ",a note\n"),
         CLEAN.replace("time_s,a_um,b_um", "time,a,b\ns,µm,µm"),
         "ut2_um,ut1_um,time_ms\n-1.25,0.5,0\n0,0.75,1\n1.25,1,2\n0,0.75,3\n",
+        CLEAN + "\nEnd of the record\n",
+        *(
+            f"t_ms;a_nm;b_nm\n0;500;-1{group}250{mark}0\n1;750;0\n2;1{group}000{mark}0;1250\n3;750;0"
+            for group, mark in (",.", ".,", " ,", "\xa0,", "'.")
+        ),
+        "t_s;a_um;b_um\n0;0,500;-1,250\n0,001;0,750;0\n0,002;1,000;1,250\n0,003;0,750;0",
         "A [nm],B [nm],t (ms)\n500,-1250,0\n750,0,1\n1e3,1250,2\n750,0,3\n",
     ],
 )
@@ -74,6 +80,9 @@ def test_an_npy_file_needs_its_unit_and_its_period(load):
         (CLEAN.replace("0.000", "#VALUE!"), "line 2: '#VALUE!'"),
         (CLEAN.replace("0.002", "0.001"), "time does not rise"),
         (CLEAN.replace(",", ";").replace("0.75", "0,75"), "mix decimal points and commas"),
+        ('t_ms,a_nm,b_nm\n0,500,"-1,250"\n1,750,0\n2,9,0\n3,7,0', "line 2: '-1,250' could have"),
+        ("t_ms;a_nm;b_nm\n0;500;0\n1;750;1.250\n2;9;0\n3;7;0", "line 3: '1.250' could have"),
+        (CLEAN + "nan,nan,nan\n", "line 6"),
         (CLEAN.replace("\n", ",1\n"), "3 columns of paths, for 2 telescopes"),
         (CLEAN.replace("_um", "_m"), "over 10000 µm"),
         (CLEAN.replace("0.003", "1e9"), "over the limit"),
