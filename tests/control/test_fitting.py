@@ -10,8 +10,9 @@ from ftcore.control.fitting.refusal import FitRefusedError, refuse_unsafe
 from ftcore.control.fitting.series import Series
 from ftcore.control.fitting.vector import fit_vector
 from ftcore.control.history import History
+from tests.control.missing import missing_frames
 from tests.plant import Plant, calibration, shaking
-from tests.support import dark, simulate, true_nm
+from tests.support import dark, rms_nm, simulate, true_nm
 
 PRIOR = design.prior(calibration(3), ControlSettings(model_order=8))
 
@@ -112,6 +113,12 @@ def test_outliers_and_gaps_do_not_poison_the_fit(trouble):
         return np.median(sizes_um[frames.locked[frames.time_s > 7].all(axis=1)])
 
     assert quiet_spells_nm(trouble) < 1.12 * quiet_spells_nm()
+
+
+def test_a_tenth_of_the_frames_missed_spoils_no_fit():
+    (clean_um, _), (missing_um, fits) = (missing_frames(8, share) for share in (0, 0.1))
+    assert fits == [True, True]
+    assert rms_nm(missing_um[2000:]) < 1.3 * rms_nm(clean_um[2000:])
 
 
 def test_cosmic_rays_barely_touch_the_residual():

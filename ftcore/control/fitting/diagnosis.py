@@ -17,6 +17,7 @@ from ftcore.control.response import SPARE_TAPS
 _LATENCIES_FRAMES = np.arange(-SPARE_TAPS, SPARE_TAPS + 0.01, 0.25)
 _GAINS = np.geomspace(0.25, 4, 57)
 _ORDER = 32
+_MEASURED_ROWS = 3
 _TAP_DOUBT = 0.1  # How far each tap may be from a plain delay and gain, rms.
 _GAIN_DOUBT = 0.05  # The same for their sum, which a fast dither says little about.
 _PASSES = 3
@@ -32,6 +33,8 @@ def diagnose(
     telescopes, length = believed.shape
     rows = len(series.path_um)
     windows = whole_windows(series, _ORDER + length)
+    # A filled row follows the believed response, so it is no evidence for or against that.
+    windows = windows[series.measured[windows[:, None] - np.arange(_MEASURED_ROWS)].all(axis=1)]
     if len(windows) < rows / 4:
         raise TooFewFramesError
     # (rows, modes, telescopes, taps): what each tap, were it 1, would add to each mode's path.

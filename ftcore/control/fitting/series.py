@@ -64,11 +64,14 @@ def measured_series(rows: NDArray[Any], min_frames: int = MIN_FIT_FRAMES) -> Ser
 
 
 def whole_windows(series: Series, lags: int) -> NDArray[np.intp]:
-    """The measured rows that have `lags` steps before theirs, with no break and few gaps."""
+    """The rows that have `lags` steps before theirs, with no break and few gaps.
+
+    A gap may lie anywhere. Were the newest rows always measured ones, they would vary more than
+    the filled ones before them, and a fit would take that for growth.
+    """
     breaks = np.convolve(~series.follows, np.ones(lags + 1))[: len(series.follows)]
     gaps = np.convolve(~series.measured, np.ones(lags + 1))[: len(series.follows)]
-    fresh = series.measured & np.roll(series.measured, 1) & np.roll(series.measured, 2)
-    return np.flatnonzero((breaks == 0) & (gaps <= lags / 4) & fresh)
+    return np.flatnonzero((breaks == 0) & (gaps <= lags / 4))
 
 
 def step_moments(paths_um: Array, windows: NDArray[np.intp], lags: int) -> Array:
