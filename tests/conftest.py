@@ -15,6 +15,7 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     """For the workers and their subprocesses, which share few cores."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each would parse every source again.
     os.environ["PYTEST_ADDOPTS"] = "-p no:schemathesis"
 
 

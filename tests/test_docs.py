@@ -1,8 +1,10 @@
 """The manual's code runs as written, and its references are complete."""
 
+import asyncio
 import dataclasses
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,8 +12,10 @@ from pathlib import Path
 import pytest
 
 import ftcore
+from ftcore.realtime import INCLUDE_DIR
 from ftcore.runtime.marked_hooks import HOOKS
 from tests import settings_page
+from tests.serving import served
 from tests.support import ROOT, python, simulate
 
 DOCS = ROOT / "docs"
@@ -67,6 +71,23 @@ def test_the_readmes_plugin_runs(tmp_path):
     assert result.returncode == 0, result.stderr
     assert "set aside" not in result.stderr  # On the wall clock, a busy machine may log others.
     assert len(re.findall(r"\d\.\d*", result.stdout)) == 12
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
+async def test_the_curl_command_moves_the_setpoint(tmp_path):
+    (script,) = blocks(DOCS / "api.md", "shell")
+    async with served() as (tracker, url):
+        script = script.replace("127.0.0.1:8900", url)
+        await asyncio.to_thread(shell, script, tmp_path, no_proxy="*")
+        assert tracker.status.sources["me"].setpoint == (0.5, 0, 0, 0)
+
+
+def test_the_c_prototypes_are_those_of_the_header():
+    (code,) = blocks(DOCS / "backends.md", "c")
+    declared = "ftcore_read_frame read_frame; ftcore_write_command write_command;"
+    source = f'#include "ftcore_backend.h"\n{declared}\n{code}'
+    compiler = ["cc", "-fsyntax-only", f"-I{INCLUDE_DIR}", "-xc", "-"]
+    assert subprocess.run(compiler, input=source, text=True).returncode == 0
 
 
 def test_the_settings_page_is_up_to_date():
