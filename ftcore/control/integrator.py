@@ -35,12 +35,14 @@ class Integrator(Struct):
 
 def stability_limit(calibration: Calibration, latency_frames: int = 0) -> float:
     """The largest gain, to 0.01, at which an integrator is stable with every actuator."""
+    taps = np.pad(calibration.actuator_response, ((0, 0), (latency_frames, 0)))
+    taps = taps / taps.sum(axis=1, keepdims=True)
+    # Each actuator's closed loop, as a companion matrix.
+    loops = np.tile(np.eye(taps.shape[1], k=-1), (len(taps), 1, 1))
     for gain in np.arange(0.01, 2.0, 0.01):
-        for taps in calibration.actuator_response:
-            loop = np.concatenate([[1.0], np.zeros(latency_frames), gain * taps / taps.sum()])
-            loop[1] -= 1
-            if np.abs(np.roots(loop)).max(initial=0) >= 1:
-                return float(gain - 0.01)
+        loops[:, 0] = np.eye(taps.shape[1])[0] - gain * taps
+        if np.abs(np.linalg.eigvals(loops)).max() >= 1:
+            return float(gain - 0.01)
     return 2.0
 
 

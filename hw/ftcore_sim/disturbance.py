@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.interpolate import CubicSpline
 
 import ftcore
 from ftcore import InputError
@@ -124,6 +123,8 @@ def _seconds(path: Path, name: str, times: Array) -> Array:
 
 
 def _resampled(path: Path, times_s: Array, paths_um: Array, step_s: float) -> Array:
+    from scipy.interpolate import CubicSpline  # Slow to import, and most runs have no file.
+
     if times_s[-1] / step_s > _MAX_STEPS / 2:
         limit_s = _MAX_STEPS / 2 * step_s
         raise InputError(f"{path} lasts {times_s[-1]:g} s, over the limit of {limit_s:g} s")

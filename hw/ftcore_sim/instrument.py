@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import brentq
 
 from ftcore import Calibration, InputError
 from ftcore.realtime import ActuatorSpec, CameraSpec
@@ -17,6 +16,7 @@ Array = NDArray[np.float64]
 NATIVE_PERIOD_S = 1.1e-3
 _READOUT_S = 0.25e-3  # Of each frame, the part that is not exposure.
 _CONTRAST = 0.94
+_MAX_ELECTRONS = 1e15
 _PHOTOMETRIC_SHARE = 0.2  # An all-in-one combiner needs a tap on each beam to tell them apart.
 _QUADRATURE_DEGREES = (76, 89)
 # GRAVITY+ piezos in µm per volt at 909 Hz, from ESO's calibration of 14 December 2024.
@@ -159,13 +159,14 @@ def electrons_for_snr(
     pixels = np.einsum("cou,cu->co", calibration.v2pm, np.c_[flux, coherent.real, coherent.imag])
     real, imaginary = np.split(calibration.p2vm[:, calibration.telescopes :], 2, axis=1)
 
-    def excess(log_electrons: float) -> float:
-        electrons = np.exp(log_electrons)
-        variance = calibration.excess_noise * np.maximum(electrons * pixels, 0)
-        variance += calibration.read_noise**2
-        noise = np.sqrt(np.einsum("cbo,co->b", real**2 + imaginary**2, variance) / 2)
-        return float(np.mean(electrons * np.abs(coherent.sum(axis=0)) / noise) - snr)
-
-    if excess(-10) * excess(35) > 0:
-        raise InputError(f"no flux gives this source an S/N of {snr:g}")
-    return float(np.exp(brentq(excess, -10, 35)))
+    noise_gain = (real**2 + imaginary**2) / 2
+    photon_variance = np.einsum("cbo,co->b", noise_gain, calibration.excess_noise * pixels.clip(0))
+    read_variance = noise_gain.sum(axis=(0, 2)) * calibration.read_noise**2
+    signal, electrons = np.abs(coherent.sum(axis=0)), 1.0
+    # S/N grows as a power of the flux from ½ to 1, so each pass at least halves the error's log.
+    for _ in range(64):
+        reached = np.mean(electrons * signal / np.sqrt(electrons * photon_variance + read_variance))
+        if not reached * _MAX_ELECTRONS > electrons * snr:
+            raise InputError(f"no flux gives this source an S/N of {snr:g}")
+        electrons *= snr / float(reached)
+    return electrons

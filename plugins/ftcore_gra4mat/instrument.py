@@ -12,7 +12,7 @@ from ftcore import Dispersion, Exposure, InputError, Status, Tracker, Waveform, 
 from ftcore_gra4mat.dispersion import DispersionCorrector
 from ftcore_gra4mat.settings import Gra4matSettings
 
-_KEPT_EXPOSURES = 10_000
+_KEPT_EXPOSURES = 1000
 
 
 class Gra4mat:
@@ -23,7 +23,7 @@ class Gra4mat:
     def __init__(self, settings: Gra4matSettings | None = None) -> None:
         self.settings = settings or Gra4matSettings()
         self.exposures: deque[Exposure] = deque(maxlen=_KEPT_EXPOSURES)
-        """The reports of the exposures taken so far."""
+        """The reports of the latest exposures."""
         self._corrector: DispersionCorrector | None = None
         self._telescopes = 0
 

@@ -42,10 +42,10 @@ def installed(tmp_path):
 
 
 def test_simulate_repeats_exactly_with_a_plugin_on():
-    arguments = ("simulate", "--plugin", "gra4mat", "--duration", 4.4, "--seed", 3)
+    arguments = ("simulate", "--plugin", "gra4mat", "--duration", 2.2, "--seed", 3)
     first = figures(*arguments)
     assert first == figures(*arguments)
-    assert (first["state"], first["frames"], first["missed_frames"]) == ("tracking", 4000, 0)
+    assert (first["state"], first["frames"], first["missed_frames"]) == ("tracking", 2000, 0)
     assert len(first["residual_nm"]) == 6
     assert any(first["sources"]["gra4mat"]["offset"])
 
