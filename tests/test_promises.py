@@ -1,11 +1,16 @@
 """What has been released keeps working. The files in released/ are never made again."""
 
 import gzip
+import shutil
 import tomllib
+from pathlib import Path
 
 import numpy as np
 
 import ftcore
+from ftcore.cli import load_settings
+from ftcore.cli.sweep.grid import Grid
+from ftcore.cli.sweep.results import Results
 from ftcore.runtime.registry import Registry
 from ftcore_rmn import layout
 from ftcore_rmn.access import Reader
@@ -54,6 +59,17 @@ def test_a_calibration_of_version_1_opens_whole():
         "bad_pixels": [[False, True, False, False]],
     }
     assert {name: np.asarray(getattr(calibration, name)).tolist() for name in expected} == expected
+
+
+def test_a_sweep_of_version_1_has_nothing_left_to_do(tmp_path):
+    """What `ftcore sweep --vary sim.snr=5,40 --plugin gra4mat --duration 1` wrote."""
+    path = Path(shutil.copy(RELEASED / "sweep_1.csv", tmp_path))
+
+    def settings_at(point):
+        return load_settings(None, point, plugins=["gra4mat"], sim={"lockstep": True})
+
+    results = Results(path, Grid(["sim.snr=5,40"], 1, 1, settings_at), overwrite=False)
+    assert (len(results.rows), results.to_do()) == (2, [])
 
 
 def test_a_ring_of_version_1_is_read(tmp_path):

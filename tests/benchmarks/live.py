@@ -1,8 +1,10 @@
 """On the wall clock. Run it alone on the machine."""
 
 import asyncio
+import contextlib
 import json
 import math
+import os
 import subprocess
 import sys
 import time
@@ -19,7 +21,7 @@ LOADED_S, REPEATS = 2, 5
 
 
 def serve(seconds, law, *more):
-    """Return the JSON figures, and the resident MB at a third of the run and at its end."""
+    """Return the JSON figures, and the resident MB after each third of the run."""
     sets = [f"--set=sim.{name}={value}" for name, value in sky("measured").items()]
     arguments = [
         "serve",
@@ -81,60 +83,90 @@ async def longest_stalls_ms(law):
     async with ftcore.FringeTracker(settings) as tracker:
         await tracker.start()
         await tracker.sleep(11)
-        stalls = np.zeros(10)
+        stalls_ms = np.zeros(10)
         started = last = time.perf_counter()
-        while last - started < len(stalls):
+        while last - started < len(stalls_ms):
             await asyncio.sleep(0.001)
             second, now = int(last - started), time.perf_counter()
-            stalls[second], last = max(stalls[second], 1000 * (now - last) - 1), now
-    return f"{np.median(stalls):.1f} ms median, {stalls.max():.1f} ms longest"
+            stalls_ms[second], last = max(stalls_ms[second], 1000 * (now - last) - 1), now
+    return f"{np.median(stalls_ms):.1f}, {stalls_ms.max():.1f} ms"
+
+
+@contextlib.contextmanager
+def processors_awake():
+    """A job of the lowest priority on each, which is what booting with idle=poll would do."""
+    spin = ["sh", "-c", "while :; do :; done"]
+    jobs = [
+        subprocess.Popen(["chrt", "--idle", "0", "taskset", "--cpu-list", str(cpu), *spin])
+        for cpu in os.sched_getaffinity(0)
+    ]
+    try:
+        yield
+    finally:
+        for job in jobs:
+            job.kill()
+            job.wait()
+
+
+def bench():
+    figures = json.loads(command("bench", "--duration=30", "--json", timeout=600).stdout)
+    return {
+        f"`bench`, {name}: p50, p99, max; missed": (
+            "{p50:.0f}, {p99:.0f}, {max:.0f} µs; ".format(**loop["latency_us"]) + missed(loop)
+        )
+        for name, loop in (("`adaptive`", figures), ("empty loop", figures["empty_loop"]))
+    }
+
+
+def served(law, seconds, *more):
+    figures, megabytes = serve(seconds, law, *more)
+    true_nm = np.sqrt(np.mean(np.square(figures["true_residual_nm"])))
+    return {
+        f"`serve`, `{law}`: true residual; missed; memory": (
+            f"{true_nm:.1f} nm; {missed(figures)}; {min(megabytes):.0f} to {max(megabytes):.0f} MB"
+        )
+    }
+
+
+def missed(figures):
+    return f"{100 * figures['missed_frames'] / figures['frames']:.2f} %"
+
+
+def setpoints():
+    median, p99 = asyncio.run(setpoint_delays())
+    return {"`set_setpoint` applied after: median, p99": f"{median}, {p99} frames"}
+
+
+def beside_python(name, realtime):
+    settings = ftcore.Settings(realtime=realtime)
+    pairs = [
+        (asyncio.run(missed_under_load(settings)), missed_by_an_empty_loop(settings))
+        for _ in range(REPEATS)
+    ]
+    ours, empty = (f"{min(counts)} to {max(counts)}" for counts in zip(*pairs, strict=True))
+    return {f"Missed in {LOADED_S} s beside flat-out Python, {name}": f"{ours}; empty loop {empty}"}
+
+
+def stalls(law):
+    label = f"Event loop's worst stall each second, `{law}`: median, longest"
+    return {label: asyncio.run(longest_stalls_ms(law))}
 
 
 def main():
-    bench = json.loads(command("bench", "--duration=60", "--json", timeout=600).stdout)
-    rows = [
-        (
-            name,
-            *(f"{loop['latency_us'][key]:.0f}" for key in ("p50", "p99", "max")),
-            f"{loop['missed_frames']} of {loop['frames']}",
-        )
-        for name, loop in (("adaptive", bench), ("empty loop", bench["empty_loop"]))
+    measures = [
+        (bench,),
+        (served, "adaptive", 30),
+        (served, "gravity", 30),
+        (served, "integrator", 15, "--set=control.integrator_gain=1.1"),
+        (setpoints,),
+        (beside_python, "SCHED_FIFO", FIFO),
+        (beside_python, "normal priority", {}),
+        *((stalls, law) for law in ("adaptive", "gravity", "integrator")),
     ]
-    table(["Loop", "p50 (µs)", "p99 (µs)", "max (µs)", "missed frames"], rows)
-
     rows = []
-    for law, seconds, *more in (
-        ("adaptive", 30),
-        ("gravity", 30),
-        ("integrator", 15, "--set=control.integrator_gain=1.1"),
-    ):
-        figures, megabytes = serve(seconds, law, *more)
-        true_nm = np.sqrt(np.mean(np.square(figures["true_residual_nm"])))
-        missed = f"{figures['missed_frames']} of {figures['frames']}"
-        rows.append((law, f"{true_nm:.1f}", missed, ", ".join(f"{mb:.0f}" for mb in megabytes)))
-    table(["`ftcore serve`", "true residual (nm)", "missed frames", "resident MB, by thirds"], rows)
-
-    rows = [
-        (
-            "`set_setpoint` applied after",
-            "{} frames median, {} at p99".format(*asyncio.run(setpoint_delays())),
-        )
-    ]
-    for name, realtime in (("SCHED_FIFO", FIFO), ("normal priority", {})):
-        settings = ftcore.Settings(realtime=realtime)
-        pairs = [
-            (asyncio.run(missed_under_load(settings)), missed_by_an_empty_loop(settings))
-            for _ in range(REPEATS)
-        ]
-        ours, empty = (", ".join(map(str, counts)) for counts in zip(*pairs, strict=True))
-        rows.append(
-            (
-                f"Missed in {LOADED_S} s beside flat-out Python, {name}",
-                f"{ours}; empty loop {empty}",
-            )
-        )
-    for law in ("adaptive", "gravity", "integrator"):
-        rows.append(
-            (f"Event loop's worst stall each second, `{law}`", asyncio.run(longest_stalls_ms(law)))
-        )
-    table(["Embedded", "Result"], rows)
+    for measure, *arguments in measures:  # By turns, since the machine's noise comes in spells.
+        plain = measure(*arguments)
+        with processors_awake():
+            awake = measure(*arguments)
+        rows += [(label, plain[label], awake[label]) for label in plain]
+    table(["Measure", "As it is", "Processors kept awake"], rows)

@@ -30,6 +30,10 @@ async def watch(loop):
     return megabytes, frames
 
 
+def listed(numbers):
+    return ", ".join(f"{number:.0f}" for number in numbers)
+
+
 def main():
     with tempfile.TemporaryDirectory() as folder:
         with Process("serve", "--port=0", "--plugin=gra4mat", f"--record={folder}") as loop:
@@ -43,9 +47,9 @@ def main():
             "Frames": summary["frames"],
             "Missed by the loop": summary["missed_frames"],
             "Tracking": f"{summary['locked_share']:.2%}",
-            f"Resident MB at minutes {minutes}": [round(megabytes[m - 1]) for m in minutes],
+            f"Resident MB at minutes {listed(minutes)}": listed(megabytes[m - 1] for m in minutes),
             "Rows to the slowest client": frames.min(),
-            "Files, MB": (len(paths), round(sum(path.stat().st_size for path in paths) / 1e6)),
+            "Files, MB": listed([len(paths), sum(path.stat().st_size for path in paths) / 1e6]),
             "Rows": len(column(paths, "FRAMES", "frame")),
             "Frames in gaps": column(paths, "GAPS", "frames").sum(),
             "of which unrecorded": unrecorded,
