@@ -15,6 +15,11 @@ def test_the_ratios_agree_with_those_computed_independently_for_the_k_band(gas, 
     assert computed == pytest.approx(ratios, rel=0.15)
 
 
+def test_a_misspelt_gas_is_not_taken_for_the_other():
+    with pytest.raises(InputError, match="Did you mean 'water'"):
+        dispersion_ratio("Water", np.linspace(2, 2.4, 6), 3.5)
+
+
 @pytest.mark.parametrize(("wavelength_um", "scale"), [(4.7, 1.2), (10.5, 0.8)])
 def test_the_water_correction_gains_threefold_with_the_ratio_a_fifth_off(wavelength_um, scale):
     off, on = (chromatic_nm(15, wavelength_um, b, water_ratio_scale=scale) for b in (False, True))

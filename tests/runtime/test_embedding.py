@@ -184,15 +184,15 @@ async def test_a_fit_holds_blas_to_one_thread(two_blas_threads, monkeypatch):
     assert threads == {1}
 
 
-def test_the_loop_compiles_nothing_once_the_hardware_is_open():
+def test_nothing_is_compiled_once_the_hardware_starts_to_open():
     program = """
 from numba.core import event
 from ftcore.realtime.engine import Engine
 from tests.support import simulate
 compilations, really_open = event.RecordingListener(), Engine.open
 def watched_open(*arguments):
-    really_open(*arguments)
     event.register("numba:compiler_lock", compilations)  # Loading from the cache takes it too.
+    really_open(*arguments)
 Engine.open = watched_open
 simulate(2)
 assert not compilations.buffer
