@@ -10,7 +10,7 @@ trap 'kill $nodes 2>/dev/null || true; wait; rm -r "$folder"' EXIT
 trap 'exit 130' INT TERM
 
 cc -O2 -Wall -Wextra -Werror -o "$folder/setpoint" "$(dirname "$0")/setpoint.c"
-ftcore rmn status  # Any command makes the ring if there is none.
+ftcore rmn format --yes  # A node would make the ring too, but the C program cannot.
 
 # The order does not matter.
 ftcore attach --plugin gra4mat & nodes="$nodes $!"

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from ftcore.cli.calibrate import calibrate
-from ftcore.cli.node import run_node
 from ftcore.cli.options import (
     Actuators,
     Assignments,
@@ -102,10 +101,10 @@ def attach(
     as_json: Json = False,
 ) -> None:
     """Run an instrument against a loop in another process, on the ring or the network."""
-    from ftcore.cli.attach import Attachment
+    from ftcore.cli.attach import run_attached
 
     settings = load_settings(config, assignments, plugins=plugin)
-    run_node(lambda: Attachment(url, settings, name), duration, as_json)
+    run_attached(url, settings, name, duration, as_json)
 
 
 @app.command()
@@ -136,7 +135,7 @@ def show_config(
     assignments: Assignments = None,
     as_json: Json = False,
 ) -> None:
-    """Check the settings, and print them all as a file that --config reads."""
+    """Check the settings' names and ranges, and print them as a file that --config reads."""
     from ftcore.cli.listing import settings_as_toml, settings_in_force
 
     settings = load_settings(config, assignments, backend=backend, plugins=plugin)

@@ -1,9 +1,14 @@
 """Instrument plugins as a node of their own, which outlives the loop and rejoins the next."""
 
 import asyncio
+import contextlib
 import logging
+import math
+from collections.abc import Callable
 from typing import Any
 
+from ftcore.cli.node import run_with_signals
+from ftcore.cli.sentinel import Sentinel
 from ftcore.errors import FtcoreError, InputError, LinkError
 from ftcore.nodes.remote import RemoteTracker
 from ftcore.plain import as_plain
@@ -13,12 +18,25 @@ log = logging.getLogger("ftcore")
 
 _RETRY_S = 0.5
 _LOOK_S = 0.1
+_MIN_PATIENCE_S = 60.0  # A loop that is started at the same time may have to compile.
+
+
+def run_attached(
+    url: str, settings: Settings, name: str | None, duration_s: float | None, as_json: bool
+) -> None:
+    def hearing(stop: Callable[[int], None]) -> Sentinel:
+        return Sentinel(stop, lambda: True, lambda: "the loop will let its freezes go", as_json)
+
+    run_with_signals(lambda: Attachment(url, settings, name, duration_s), None, as_json, hearing)
 
 
 class Attachment:
     """Each plugin has a link of its own, so that the loop's status names it."""
 
-    def __init__(self, url: str, settings: Settings, name: str | None) -> None:
+    def __init__(
+        self, url: str, settings: Settings, name: str | None, duration_s: float | None
+    ) -> None:
+        self._duration_s = duration_s
         plugins = list(dict.fromkeys(settings.plugins))
         if not plugins:
             raise InputError("there is nothing to attach; give --plugin NAME")
@@ -30,13 +48,32 @@ class Attachment:
 
     async def run(self) -> None:
         tasks = [asyncio.create_task(self._keep_attached(tracker)) for tracker in self._trackers]
+        failures = asyncio.gather(*tasks)
+        timer = asyncio.create_task(self._time_out())
+        jobs: list[asyncio.Future[Any]] = [failures, timer]
         try:
-            failures = await asyncio.gather(*tasks)
+            with contextlib.suppress(asyncio.CancelledError):  # A signal ends it as the time does.
+                await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
+            if failures.done():
+                raise FtcoreError("; ".join(failures.result()))
         finally:
-            for task in tasks:
+            for task in [timer, *tasks]:
                 task.cancel()
-            await asyncio.wait(tasks)
-        raise FtcoreError("; ".join(failures))
+            await asyncio.gather(*jobs, *tasks, return_exceptions=True)
+        for tracker in self._absent():
+            raise LinkError(f"{tracker.name} never joined a loop at {tracker.url}")
+
+    async def _time_out(self) -> None:
+        """The duration counts from when all have joined."""
+        patience_s = self._duration_s and max(self._duration_s, _MIN_PATIENCE_S)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(patience_s):
+                while self._absent():  # noqa: ASYNC110 (on the wall clock)
+                    await asyncio.sleep(_LOOK_S)
+            await asyncio.sleep(self._duration_s or math.inf)
+
+    def _absent(self) -> list[RemoteTracker]:
+        return [one for one in self._trackers if one.name not in self.figures["sources"]]
 
     async def _keep_attached(self, tracker: RemoteTracker) -> str:
         """Return only when the plugin has been set aside, with the reason."""

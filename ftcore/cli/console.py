@@ -23,7 +23,8 @@ class _ConsoleLog(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         warning = record.levelno >= logging.WARNING
-        lines = [f"{time.strftime('%H:%M:%S')} {'warning: ' * warning}{record.getMessage()}"]
+        level = f"{record.levelname.lower()}: " * warning
+        lines = [f"{time.strftime('%H:%M:%S')} {level}{record.getMessage()}"]
         if record.exc_info:
             lines += logging.Formatter().formatException(record.exc_info).splitlines()
         for line in lines:

@@ -11,12 +11,16 @@ from ftcore.errors import InputError
 from ftcore.hookspecs import Factory
 from ftcore.runtime.marked_hooks import HOOKS, marked_hooks
 from ftcore.runtime.registry import Ready, Registry
+from ftcore.runtime.remarks import remarks
 from ftcore.settings import Settings
 
 
 def settings_in_force(settings: Settings) -> dict[str, Any]:
     with contextlib.redirect_stdout(sys.stderr):
-        return Registry().in_force(settings)
+        registry = Registry()
+        for remark in remarks(settings, registry):
+            print(printable(f"warning: {remark}"))
+        return registry.in_force(settings)
 
 
 def settings_as_toml(values: dict[str, Any]) -> str:
@@ -41,7 +45,8 @@ def installed_plugins() -> list[dict[str, Any]]:
             plugins.append({"name": provider.name} | blank | origin | {"error": provider.error})
         for kind, factories in provider.factories.items():
             for factory in factories:
-                hooks = [f"ftcore_{kind}s", *_hooks_of_product(factory)]
+                offered_by = [hook for hook in provider.hooks if hook == f"ftcore_{kind}s"]
+                hooks = [*offered_by, *_hooks_of_product(factory)]
                 facts = {"kind": kind, "description": factory.description, "hooks": hooks}
                 plugins.append({"name": factory.name} | facts | origin | {"error": None})
     return plugins

@@ -20,10 +20,20 @@ class Node(Protocol):
 
 def run_node(make: Callable[[], Node], duration_s: float | None, as_json: bool) -> None:
     """`make` may take its time, but must move nothing: a signal then ends the program at once."""
+    from ftcore.cli.signals import on_stop_signals
+
+    run_with_signals(make, duration_s, as_json, on_stop_signals)
+
+
+def run_with_signals(
+    make: Callable[[], Node],
+    duration_s: float | None,
+    as_json: bool,
+    hearing: Callable[[Callable[[int], None]], contextlib.AbstractContextManager[object]],
+) -> None:
     import asyncio
 
     from ftcore.cli.console import log_to_console
-    from ftcore.cli.signals import on_stop_signals
 
     async def run(node: Node) -> None:
         task = asyncio.create_task(node.run())
@@ -32,11 +42,11 @@ def run_node(make: Callable[[], Node], duration_s: float | None, as_json: bool) 
             if not task.cancelling():  # A second signal must not cut the parking short.
                 task.cancel()
 
-        on_stop_signals(stop)
-        await asyncio.wait([task], timeout=duration_s)
-        stop()
-        with contextlib.suppress(asyncio.CancelledError):
-            await task
+        with hearing(stop):
+            await asyncio.wait([task], timeout=duration_s)
+            stop()
+            with contextlib.suppress(asyncio.CancelledError):
+                await task
 
     log_to_console()
     with contextlib.redirect_stdout(sys.stderr):  # A plugin's print must not spoil the JSON.

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import gc
 import json
 import os
@@ -15,10 +16,10 @@ from rich.console import Console
 
 from ftcore.baselines import baseline_names
 from ftcore.cli.console import log, log_to_console
-from ftcore.cli.signals import on_stop_signals
+from ftcore.cli.sentinel import Sentinel
 from ftcore.cli.summary import Summary
 from ftcore.cli.views import Show, View, print_summary
-from ftcore.runtime.fringe_tracker import FringeTracker, has_touched_hardware
+from ftcore.runtime.fringe_tracker import FringeTracker, has_touched_hardware, park_at_once
 from ftcore.runtime.streams import Stream
 from ftcore.settings import Settings
 from ftcore.telemetry.block import Telemetry
@@ -37,24 +38,31 @@ def run(
 ) -> None:
     console = log_to_console()
     with contextlib.redirect_stdout(sys.stderr):  # A plugin's print must not spoil the JSON.
-        figures = asyncio.run(_Run(settings, duration_s, console).main(start, view, serves))
+        program = _Run(settings, duration_s, console, as_json)
+        figures = asyncio.run(program.main(start, view, serves))
     if as_json:
         print(json.dumps(figures, indent=2))
     else:
         print_summary(figures)
+    if program.signal and not serves:  # A signal is the usual end of `serve` alone.
+        sys.exit(128 + program.signal)
 
 
 class _Run:
-    def __init__(self, settings: Settings, duration_s: float | None, console: Console) -> None:
+    def __init__(
+        self, settings: Settings, duration_s: float | None, console: Console, as_json: bool
+    ) -> None:
         self._tracker = FringeTracker(settings)
         self._duration_s = duration_s
         self._console = console
         self._running: anyio.CancelScope | None = None
-        self._signalled = False
+        self.signal = 0
+        touched = functools.partial(has_touched_hardware, self._tracker)
+        self._sentinel = Sentinel(self._on_signal, touched, self._park, as_json)
 
     async def main(self, start: bool, view: View, serves: bool) -> dict[str, Any]:
-        on_stop_signals(self._on_signal)
         async with contextlib.AsyncExitStack() as stack:
+            stack.enter_context(self._sentinel)
             address = await stack.enter_async_context(_server(self._tracker)) if serves else None
             tracker = await stack.enter_async_context(self._tracker)
             blocks = tracker.telemetry(_UNREAD_FRAMES)
@@ -65,7 +73,7 @@ class _Run:
                 log.info("dashboard and API at %s", address)
             names = baseline_names(tracker.calibration.telescopes)
             with view(self._console, names) as show, anyio.CancelScope() as self._running:
-                if start and not self._signalled:
+                if start and not self.signal:
                     await tracker.start()
                 await self._follow(blocks, summary, show)
             status = tracker.status
@@ -82,7 +90,7 @@ class _Run:
         try:
             await tracker.sleep(0)
             _add_unread(blocks, summary)
-            while not self._signalled:
+            while not self.signal:
                 remaining_s = look_s
                 if self._duration_s is not None:
                     remaining_s = self._duration_s - summary.frames(tracker.status) * period_s
@@ -97,13 +105,16 @@ class _Run:
             _add_unread(blocks, summary)
 
     def _on_signal(self, number: int) -> None:
-        self._signalled = True
+        self.signal = number
         if self._running is not None:
             self._running.cancel()
         elif not has_touched_hardware(self._tracker):
             # The compiler cannot be interrupted, and there is nothing to park yet.
             log.info("stopped before anything moved")
             os._exit(128 + number)
+
+    def _park(self) -> str:
+        return str(park_at_once(self._tracker) or "the actuators are parked")
 
 
 @contextlib.asynccontextmanager

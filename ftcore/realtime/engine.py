@@ -37,6 +37,7 @@ class Engine:
             actuators.slew_um = min(actuators.slew_um, safe_um)
         self._loop = Loop(self._core, backend, empty, pixels)
         self._is_open = False
+        self._closing = threading.Lock()
         self._thread: threading.Thread | None = None
         self.telemetry = self._loop.telemetry
 
@@ -78,16 +79,17 @@ class Engine:
     def close(self) -> None:
         """Stop the loop, park the actuators and close the backend, if it was opened."""
         self.halt()
-        if not self._is_open:
-            return
-        self._is_open = False
-        try:
-            if self._thread is None:
-                self._park()
-            else:
-                self._thread.join()
-        finally:
-            self.backend.close()
+        with self._closing:  # A second caller returns only once it is all done.
+            if not self._is_open:
+                return
+            self._is_open = False
+            try:
+                if self._thread is None:
+                    self._park()
+                else:
+                    self._thread.join()
+            finally:
+                self.backend.close()
 
     def blank_orders(self) -> Orders:
         return Orders(self.backend.calibration.telescopes, self._settings)

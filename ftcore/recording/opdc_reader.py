@@ -35,6 +35,8 @@ _INPUTS = (7, 5, 3, 1)  # The laboratory's channel of each beam.
 def read_opdc(path: Path) -> Contents:
     found = extensions(path)
     if "OPDC" not in found:
+        if "V2PM" in found or "P2VM_FT" in found:
+            raise InputError(f"{path} is a calibration, not a recording: it has no OPDC table")
         raise InputError(
             f"{path} has no OPDC table, and is not an ftcore recording. Of GRAVITY's files, try "
             "the raw one rather than a reduced product."

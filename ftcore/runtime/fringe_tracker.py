@@ -4,11 +4,12 @@ import functools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from ftcore.errors import TrackerError
+from ftcore.errors import BackendError, FtcoreError, TrackerError, words_for
 from ftcore.runtime.assembly import assemble, open_hardware
 from ftcore.runtime.lifetime import OwnedTracker
 from ftcore.runtime.local_session import LocalSession
 from ftcore.runtime.registry import Registry
+from ftcore.runtime.remarks import remarks
 from ftcore.runtime.session import log
 from ftcore.runtime.tracker import Tracker
 from ftcore.runtime.worker import Worker
@@ -38,6 +39,8 @@ class FringeTracker(OwnedTracker):
         parts = await worker.call(assemble, self.settings, registry, self._leaving.is_set)
         if self._leaving.is_set():
             return
+        for remark in remarks(self.settings, registry):
+            log.warning("%s", remark)
         engine, recorder = parts.engine, parts.recorder
         session = LocalSession(engine, self.settings, bool(registry.instruments), recorder)
         jobs = [functools.partial(parts.refit, session, worker)] if parts.refit else []
@@ -78,3 +81,13 @@ def local_session(tracker: Tracker) -> LocalSession:
 def has_touched_hardware(tracker: FringeTracker) -> bool:
     """Until then, a program may end at once, with nothing to park."""
     return tracker._touched_hardware
+
+
+def park_at_once(tracker: FringeTracker) -> FtcoreError | None:
+    """From any thread, for a program that is about to end. Return what failed, if anything."""
+    engine = local_session(tracker).engine
+    try:
+        engine.close()
+    except Exception as error:
+        return BackendError(f"the backend did not close: {words_for(error)}")
+    return engine.failure

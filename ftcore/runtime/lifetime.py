@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import anyio
 
-from ftcore.errors import BackendError, FtcoreError, TrackerError
+from ftcore.errors import BackendError, FtcoreError, InputError, TrackerError
 from ftcore.runtime.plugin_runner import PluginRunner
 from ftcore.runtime.registry import Registry
 from ftcore.runtime.session import Session
@@ -21,7 +21,13 @@ class OwnedTracker(Tracker, ABC):
 
     def __init__(self, name: str, settings: Settings | None, plugins: Iterable[object]) -> None:
         super().__init__(name, None)
-        plugins = [plugins] if isinstance(plugins, str) else list(plugins)
+        if not isinstance(settings, Settings | None):
+            raise InputError(
+                f"settings must be an ftcore.Settings, not a {type(settings).__name__}. Make one "
+                'as Settings(sim={...}) or Settings.load("night.toml"), and name plugins=[...].'
+            )
+        several = isinstance(plugins, Iterable) and not isinstance(plugins, str)
+        plugins = list(plugins) if several else [plugins]
         names = tuple(plugin.lower() for plugin in plugins if isinstance(plugin, str))
         settings = settings or Settings()
         self.settings = settings.model_copy(update={"plugins": settings.plugins + names})

@@ -29,6 +29,7 @@ class Provider:
     distribution: str = ""
     version: str = ""
     error: str | None = None
+    hooks: tuple[str, ...] = ()
     factories: dict[Kind, list[Factory]] = field(default_factory=dict)
 
 
@@ -76,6 +77,14 @@ class Registry:
         failed = [provider.name for provider in self._providers if provider.error]
         remark = f" These failed to load: {', '.join(failed)}." if failed else ""
         raise InputError(f"there is no {kind} {name!r}. {suggestion(name, known)}{remark}")
+
+    def kinds_of(self, name: str) -> list[Kind]:
+        """What the provider of this name's section offers under it."""
+        for provider in self._search(name):
+            offered = {kind: provider.factories.get(kind, []) for kind in _WITH_SETTINGS}
+            if kinds := [k for k, some in offered.items() if name in map(_lower_name, some)]:
+                return kinds
+        return []
 
     def section(self, kind: Kind, name: str, settings: Settings) -> BaseModel | None:
         return _section(self.factory(kind, name), settings)
@@ -172,6 +181,7 @@ def _load(point: metadata.EntryPoint) -> Provider:
     try:
         target = point.load()
         hooks = marked_hooks(target, point.name)
+        provider.hooks = tuple(hooks)
         if inspect.isclass(target) and hooks == _runtime_hooks(hooks):
             make: Any = target  # Making it might touch hardware, so wait until it is enabled.
             provider.factories = _factories({})
@@ -215,3 +225,7 @@ def _section(factory: Factory, settings: Settings) -> BaseModel | None:
 def _name_of(plugin: object) -> str:
     name = getattr(plugin, "name", None)
     return name if isinstance(name, str) else getattr(plugin, "__name__", type(plugin).__name__)
+
+
+def _lower_name(factory: Factory) -> str:
+    return factory.name.lower()

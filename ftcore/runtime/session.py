@@ -1,5 +1,6 @@
 """What a tracker's handles share, whether the loop is in this process or another."""
 
+import asyncio
 import logging
 import sys
 import weakref
@@ -38,6 +39,7 @@ class Receipt:
 class Session(ABC):
     def __init__(self, calibration: Calibration, control: ControlSettings, poll_hz: float) -> None:
         self.calibration = calibration
+        self.event_loop = asyncio.get_running_loop()
         self.timeline = Timeline()
         self.arbiter = Arbiter(calibration.telescopes, control)
         self.closed = False

@@ -15,7 +15,7 @@ from ftcore.events import Event
 from ftcore.requests import Dispersion, Waveform
 from ftcore.runtime.arbiter import Source
 from ftcore.runtime.exposure import Exposure
-from ftcore.runtime.session import UNREAD_EVENTS, UNREAD_FRAMES, Receipt, Session
+from ftcore.runtime.session import UNREAD_EVENTS, UNREAD_FRAMES, Receipt, Session, log
 from ftcore.runtime.streams import EventStream, Stream, TelemetryStream
 from ftcore.state import TRACKING, State
 from ftcore.status import Status
@@ -64,6 +64,8 @@ class Tracker:
         deadline = None if timeout is None else status.frame + self._frames("timeout", timeout)
         if status.state == State.TRACKING and session.closed:
             return status.frame
+        if timeout is None and not session.closed and self._source.name == "host":
+            log.warning("waiting for a lock with the loop open; `start()` closes it")
 
         def locked(block: Telemetry) -> int | None:
             rows = np.flatnonzero((block["state"] == TRACKING) & (block["frame"] >= status.frame))
@@ -151,6 +153,11 @@ class Tracker:
     async def _enter(self) -> Session:
         """Yield before refusing, or a caller that retries for ever could never be cancelled."""
         try:
+            if self._session.event_loop is not asyncio.get_running_loop():
+                raise TrackerError(
+                    "the tracker runs on another event loop; from a thread, pass the call to "
+                    "that one with asyncio.run_coroutine_threadsafe"
+                )
             return self._live_session()
         except FtcoreError:
             await asyncio.sleep(0)

@@ -9,6 +9,9 @@ from ftcore.errors import InputError, suggestion
 
 Model = TypeVar("Model", bound=BaseModel)
 
+_OF_NO_SECTION = ("backend", "actuators", "calibration", "plugins")
+_ABOVE_SECTIONS = "In a file, it goes above the first [section]."
+
 
 def validate(model: type[Model], values: Mapping[str, Any], section: str = "") -> Model:
     """Build a model, or raise one `InputError` that names every setting at fault."""
@@ -59,7 +62,13 @@ def _describe(model: type[BaseModel], section: str, problem: Any) -> str:
         for part in problem["loc"][:-1]:
             if part in model.model_fields:
                 model = model_within(model.model_fields[part].annotation) or model
-        return f"unknown setting {name}. {suggestion(problem['loc'][-1], model.model_fields)}"
+        last = problem["loc"][-1]
+        hint = _ABOVE_SECTIONS if last in _OF_NO_SECTION else suggestion(last, model.model_fields)
+        return f"unknown setting {name}. {hint}"
+    if problem["type"] in ("tuple_type", "list_type"):
+        if isinstance(problem["input"], Mapping):
+            return f"{name} must be a list of tables. In a file, head each with [[{name}]]."
+        return f"{name} must be a list, in brackets, as in [{problem['input']!r:.60}]"
     reason = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "missing":
         return f"{name} must be set"

@@ -81,8 +81,12 @@ def status(config: Config = None, assignments: Assignments = None, as_json: Json
     """Show who is on the ring, and how many damaged blocks each has refused."""
     from ftcore_rmn import layout
     from ftcore_rmn.presence import BEAT_S, Life, Watch
+    from ftcore_rmn.settings import RingSettings
 
-    ring = _ring(load_settings(config, assignments))
+    settings = load_settings(config, assignments)
+    if not (path := settings.section("rmn", RingSettings).location).exists():
+        raise ftcore.InputError(f"there is no ring at {path}; a node makes one when it starts")
+    ring = _ring(settings)
     places = layout.PRESENCE | {f"slot {n}": s.presence for n, s in enumerate(layout.INSTRUMENTS)}
     watches = {role: Watch(ring, place) for role, place in places.items()}
     while not all(watch.alive or watch.vacant for watch in watches.values()):

@@ -9,9 +9,12 @@ import sys
 import numpy as np
 import pytest
 
+from ftcore import LinkError, Settings
 from ftcore.cli import main
 from ftcore.cli.app import bench, simulate
+from ftcore.cli.attach import Attachment
 from ftcore.testing import simulated_tracker
+from tests.processes import Process
 from tests.support import command
 
 NUISANCE = """
@@ -21,6 +24,14 @@ print("noise at import")
 def ftcore_setpoint(status):
     print("noise in a hook")
     raise ValueError("\\x1b[2J[bold]wiped")
+"""
+STUBBORN = """
+import ctypes, os, ftcore
+@ftcore.hookimpl
+async def ftcore_run(tracker):
+    await tracker.wait_for_lock()
+    # A driver that never answers. Python runs no signal handler meanwhile.
+    ctypes.CDLL(None).read(os.pipe()[0], ctypes.create_string_buffer(1), 1)
 """
 
 
@@ -32,11 +43,13 @@ def figures(*arguments, **options):
 
 @pytest.fixture
 def installed(tmp_path):
-    """An environment with one plugin that does not import, and one that is a nuisance."""
+    """An environment with a plugin that does not import, a nuisance, and one that never lets go."""
     info = tmp_path / "extras-2.5.dist-info"
     info.mkdir()
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: extras\nVersion: 2.5\n")
-    (info / "entry_points.txt").write_text("[ftcore]\nbroken = missing_sdk\nnuisance = nuisance\n")
+    points = "broken = missing_sdk\nnuisance = nuisance\nstubborn = stubborn"
+    (info / "entry_points.txt").write_text(f"[ftcore]\n{points}\n")
+    (tmp_path / "stubborn.py").write_text(STUBBORN)
     (tmp_path / "nuisance.py").write_text(NUISANCE)
     return os.environ | {"PYTHONPATH": str(tmp_path)}
 
@@ -83,6 +96,27 @@ def test_a_signal_parks_the_actuators_and_exits_cleanly(number):
     assert json.loads(output)["frames"] < 50_000
     assert "the actuators are parked" in log
     assert "\x1b" not in log
+
+
+def test_a_signal_parks_even_while_a_plugin_blocks_the_event_loop(installed):
+    with Process("serve", "--plugin=stubborn", "--set=sim.scenario=quiet", env=installed) as loop:
+        loop.says(r"blocked in ftcore_run, \S+stubborn.py, line 7")
+        loop.process.terminate()
+        assert loop.process.wait() == 1
+        assert loop.log.endswith("line 7; the actuators are parked\n")
+
+
+def test_a_simulation_that_is_cut_short_says_so_by_its_exit_code():
+    with Process("simulate", "--duration=1e6") as simulation:
+        simulation.says("tracking")
+        simulation.process.send_signal(signal.SIGINT)
+        assert simulation.process.wait() == 130
+
+
+async def test_attach_fails_if_it_never_joins(monkeypatch):
+    monkeypatch.setattr("ftcore.cli.attach._MIN_PATIENCE_S", 0)
+    with pytest.raises(LinkError, match="gra4mat never joined a loop at rmn:"):
+        await Attachment("rmn:", Settings(plugins=["gra4mat"]), None, 0.1).run()
 
 
 def test_a_terminal_gets_the_live_view():
@@ -143,7 +177,7 @@ def test_plugins_lists_versions_hooks_and_load_errors(installed):
     listed = {one["name"]: one for one in figures("plugins", env=installed)["plugins"]}
     assert "missing_sdk" in listed["broken"]["error"]
     assert listed["nuisance"]["version"] == "2.5"
-    assert "ftcore_setpoint" in listed["nuisance"]["hooks"]
+    assert listed["nuisance"]["hooks"] == ["ftcore_setpoint"]
     assert "ftcore_run" in listed["gra4mat"]["hooks"]
     assert "failed to load" in command("plugins", env=installed).stdout
 

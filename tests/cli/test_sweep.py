@@ -141,6 +141,7 @@ def test_a_users_own_column_is_kept_and_another_grid_is_refused(ran, tmp_path):
         (["--vary", "sim.disturbance=none,absent.csv"], "absent.csv"),
         (["--vary", "sim.offset_um=[1,0,0,0],[1,0]"], r"at sim.offset_um=\[1,0\]"),
         (["--vary", "sim.snr=3,3.0"], "two runs are the same"),
+        (["--vary", "control.integrator_gain=0.1,0.6"], "no effect on the adaptive law"),
         (["--vary", "sim.snr"], "NAME=VALUE"),
         (["--vary", "backend=sim,rmn"], "cannot be varied"),
         (["--seeds", 10**9], "over the limit of 10,000"),

@@ -81,6 +81,7 @@ def test_runs_in_one_folder_are_never_mixed(night, tmp_path):
         (VERSION_1.read_bytes()[:-200], "cut short"),
         (WHOLE.replace(b"1 / version", b"2 / version"), "format version 2.*Upgrade"),
         (WHOLE.replace(b"'residual_um'", b"'something  '"), "no column residual_um"),
+        (VERSION_1.with_name("calibration_1.fits.gz").read_bytes(), "is a calibration"),
         (fits.PrimaryHDU().header.tostring().encode(), "no OPDC table"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -8,9 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ftcore
+from ftcore import InputError
 from ftcore.nodes import Request, WaveformTable
 from ftcore_rmn import layout
 from ftcore_rmn.access import Reader, Writer
+from ftcore_rmn.commands import status
 from ftcore_rmn.feed import FeedReader, FeedWriter
 from ftcore_rmn.mapping import Ring
 from ftcore_rmn.settings import RingSettings
@@ -103,6 +105,12 @@ def test_a_ring_at_an_offset_leaves_what_is_before_it(tmp_path):
     (path := tmp_path / "card").write_bytes(b"x" * 2**16 + bytes(2**24))
     assert Ring(RingSettings(path=path, offset_bytes=2**16)).size == 2**24
     assert path.read_bytes().startswith(b"x" * 2**16 + b"FTRM")
+
+
+def test_asking_for_the_status_makes_no_ring(tmp_path):
+    with pytest.raises(InputError, match="there is no ring at"):
+        status()
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_readers_exit_leaves_the_ring_in_place(ring):

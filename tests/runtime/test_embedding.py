@@ -316,3 +316,36 @@ async def test_cancelling_every_task_as_a_signal_handler_might_still_parks(locks
         other.cancel()
     await asyncio.wait([task])
     assert_parked(backend)
+
+
+@pytest.mark.parametrize("settings", [{"sim": {}}, "night.toml", [object()]])
+def test_settings_of_the_wrong_kind_are_refused_with_the_remedy(settings):
+    with pytest.raises(ftcore.InputError, match=r"must be an ftcore\.Settings.*Settings\.load"):
+        ftcore.FringeTracker(settings)
+
+
+async def test_a_call_from_another_threads_event_loop_is_refused(lock_on):
+    tracker, loop = await lock_on(), asyncio.get_running_loop()
+    with pytest.raises(ftcore.TrackerError, match="run_coroutine_threadsafe"):
+        await asyncio.to_thread(asyncio.run, tracker.set_setpoint([1, 0, 0, 0]))
+    assert tracker.status.sources == {}
+    await asyncio.to_thread(
+        lambda: asyncio.run_coroutine_threadsafe(tracker.set_setpoint([1, 0, 0, 0]), loop).result()
+    )
+    assert tracker.status.setpoint == (1, 0, 0, 0)
+
+
+async def test_what_will_have_no_effect_is_remarked_on(monkeypatch, caplog):
+    monkeypatch.setenv("FTCORE_SIM_SEED", "2")
+    idle = {"control": {"integrator_gain": 0.3}, "gra4mat": {"chop_hz": 1}}
+    async with simulated_tracker(**idle) as tracker:
+        waiting = asyncio.create_task(tracker.wait_for_lock())
+        await tracker.sleep(0.01)
+        await tracker.start()
+        await waiting
+    assert caplog.messages == [
+        "control.integrator_gain has no effect on the adaptive law",
+        "gra4mat has settings, but is not enabled here; --plugin gra4mat would do that",
+        "FTCORE_SIM_SEED is passed over. Did you mean FTCORE_SIM__SEED?",
+        "waiting for a lock with the loop open; `start()` closes it",
+    ]

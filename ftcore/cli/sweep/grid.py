@@ -15,6 +15,7 @@ from typing import Any
 from ftcore.errors import InputError
 from ftcore.runtime.assembly import assemble
 from ftcore.runtime.registry import Registry
+from ftcore.runtime.remarks import is_used
 from ftcore.settings import Settings
 
 MAX_RUNS = 10_000
@@ -54,12 +55,13 @@ class Grid:
         if (count := seeds * math.prod(map(len, self.axes.values()))) > MAX_RUNS:
             raise InputError(f"the grid has {count:,} runs, over the limit of {MAX_RUNS:,}")
         self.runs: dict[str, Run] = {}
-        registry = Registry()
+        registry, laws = Registry(), set[str]()
         for values in itertools.product(*self.axes.values()):
             point = dict(zip(self.axes, values, strict=True))
             with _naming(point):
                 settings = settings_at(_assignments(point))
                 chosen, portable = _chosen(registry, settings), _portable(registry, settings)
+            laws.add(settings.control.law)
             first_seed = portable["sim"]["seed"]
             for seed in range(first_seed, first_seed + seeds):
                 text = json.dumps([chosen, seed, float(duration_s)], sort_keys=True)
@@ -68,6 +70,9 @@ class Grid:
                 run = Run(key, point, seed, duration_s, portable)
                 if self.runs.setdefault(key, run) is not run:
                     raise InputError(f"two runs are the same: ({self.runs[key]}) and ({run})")
+        for name in self.axes:
+            if not any(is_used(name, law) for law in laws):
+                raise InputError(f"{name} has no effect on the {min(laws)} law; set control.law")
 
 
 def check_runs(runs: Sequence[Run]) -> None:
