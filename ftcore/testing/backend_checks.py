@@ -15,7 +15,7 @@ from ftcore.testing.trial import UNWRITTEN, Trial
 
 _SHAKES = 500
 _BLOCK_FRAMES, _BLOCKS = 24, 4
-_POLLS = 10
+_POLLS = 40
 _PAUSE_FRAMES = 20
 
 
@@ -57,18 +57,21 @@ def _pace(trial: Trial) -> str | None:
 
 
 def _timeout(trial: Trial) -> str | None:
-    for _ in range(4 * _POLLS):
+    for _ in range(_POLLS):
         if not trial.bench.driver.read(0):
             return None
     return "with a timeout of zero, read_frame never returned TIMED_OUT"
 
 
 def _newest(trial: Trial) -> str | None:
+    """Only a queue gives frames faster than they are made. A stall of ours just lengthens it."""
     time.sleep(_PAUSE_FRAMES * trial.period_s)
     start_s = time.monotonic()
-    queued = all(trial.bench.driver.read(0) for _ in range(_POLLS))
-    if queued and time.monotonic() - start_s < (_POLLS - 2) * trial.period_s:
-        return "after a pause it gave old frames one by one, where the loop needs the newest"
+    for count in range(10 * _PAUSE_FRAMES):
+        if not trial.bench.driver.read(0):
+            break
+        if count > (time.monotonic() - start_s) / trial.period_s + _PAUSE_FRAMES / 2:
+            return "after a pause it gave old frames one by one, where the loop needs the newest"
     return None
 
 

@@ -91,9 +91,10 @@ async def test_an_exposure_and_a_hold_last_until_their_leases_are_ended(api):
 
 async def test_a_freeze_that_is_not_renewed_ends():
     async with served(server={"lease_s": 0.2}) as (tracker, url), http(url) as client:
+        events = tracker.events()
         await client.post("/api/mobility", json={"mobility": False})
         assert not tracker.status.mobility
-        assert "the freeze of http was not renewed" in (await anext(tracker.events())).message
+        assert "the freeze of http was not renewed" in (await anext(events)).message
         await tracker.sleep(0)
         assert tracker.status.mobility
 

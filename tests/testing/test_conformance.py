@@ -1,4 +1,5 @@
 import ctypes
+import itertools
 import threading
 import time
 
@@ -125,6 +126,17 @@ def test_the_toys_that_are_broken_below_conform_until_then():
 def test_each_check_fails_on_a_backend_that_breaks_it(message, make):
     with pytest.raises(AssertionError, match=f"\n{message}"):
         check_backend(make(), [name for name in SLOW if name not in message])
+
+
+def test_a_queue_is_found_even_if_the_machine_stalls_meanwhile():
+    toy, polls = changed(Live(), queues=True), itertools.count()
+
+    def read(timeout_s):
+        time.sleep(0.03 * (timeout_s == 0 and next(polls) == 3))
+        return Live.read(toy, timeout_s)
+
+    with pytest.raises(AssertionError, match="\nnewest"):
+        check_backend(changed(toy, read=read), [*SLOW, "timeout"])
 
 
 def test_a_shutter_that_is_stuck_shut_is_found():
