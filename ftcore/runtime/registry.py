@@ -80,11 +80,7 @@ class Registry:
 
     def kinds_of(self, name: str) -> list[Kind]:
         """What the provider of this name's section offers under it."""
-        for provider in self._search(name):
-            offered = {kind: provider.factories.get(kind, []) for kind in _WITH_SETTINGS}
-            if kinds := [k for k, some in offered.items() if name in map(_lower_name, some)]:
-                return kinds
-        return []
+        return list(self._offers(name, _WITH_SETTINGS))
 
     def section(self, kind: Kind, name: str, settings: Settings) -> BaseModel | None:
         return _section(self.factory(kind, name), settings)
@@ -150,12 +146,19 @@ class Registry:
         return hooks
 
     def _find(self, name: str, kinds: list[Kind]) -> Factory | None:
+        return next(iter(self._offers(name, kinds).values()), None)
+
+    def _offers(self, name: str, kinds: list[Kind]) -> dict[Kind, Factory]:
+        """The factories of this name, from the first provider that has any."""
+        offers: dict[Kind, Factory] = {}
         for provider in self._search(name):
             for kind in kinds:
                 for factory in provider.factories.get(kind, []):
                     if factory.name.lower() == name:
-                        return factory
-        return None
+                        offers.setdefault(kind, factory)
+            if offers:
+                break
+        return offers
 
     def _broken(self, name: str) -> Provider | None:
         return next((p for p in self._providers if p.error and p.name.lower() == name), None)
@@ -225,7 +228,3 @@ def _section(factory: Factory, settings: Settings) -> BaseModel | None:
 def _name_of(plugin: object) -> str:
     name = getattr(plugin, "name", None)
     return name if isinstance(name, str) else getattr(plugin, "__name__", type(plugin).__name__)
-
-
-def _lower_name(factory: Factory) -> str:
-    return factory.name.lower()

@@ -107,12 +107,11 @@ class Settings(BaseSettings):
 
 
 def _environment() -> dict[str, Any]:
-    layers = []
+    layers, known = [], set(_all_names()) - {"version"}
     for variable, text in os.environ.items():
         if variable.upper().startswith(_PREFIX):
             names = variable[len(_PREFIX) :].lower().split("__")
             # Other programs may use our prefix, so only what looks like a setting counts.
-            known = set(_all_names()) - {"version"}
             if len(names) > 1 or difflib.get_close_matches(names[0], known, cutoff=0.85):
                 layers.append(nest(names, text))
     return merge(*layers)

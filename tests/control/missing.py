@@ -17,7 +17,9 @@ def missing_frames(seconds, share, law="adaptive", **sim):
     calibration = simulator.calibration
     controller = ftcore.Controller(calibration, ftcore.ControlSettings(law=law))
     controller.start()
-    draws = np.random.default_rng(sim.get("seed", 0)).random(round(seconds / 1.1e-3))
+    draws = np.random.default_rng(sim.get("seed", 0)).random(
+        round(seconds / calibration.frame_period)
+    )
     paths_um, fits = np.empty((len(draws), 4)), []
     with Driver(simulator, 4, calibration.dark_adu.shape) as driver:
         for frame, missed in enumerate(draws < share):
