@@ -124,6 +124,7 @@ def _follow_drift(core: Core, free: bool) -> bool:
     set_deviation(white, 0.0, 1.0)
     if free and find_correction(white, geometry, delay.weight, 2 * _HYSTERESIS):
         _shift_by_fringes(core)
+        _count_fringes(core)
         for baseline in range(geometry.baselines):
             white.zero_um[baseline] -= across(geometry, core.shift_um, baseline)
     return False
@@ -167,6 +168,13 @@ def _correct_jump(core: Core) -> None:
         core.report.wrong_fringe_frames = round(half * window_frames + core.delay_lines.lead_frames)
         for telescope in range(geometry.telescopes):
             core.report.fringe_jump[telescope] = int(fringes[telescope])
+        _count_fringes(core)
+
+
+@kernel
+def _count_fringes(core: Core) -> None:
+    for telescope in range(core.geometry.telescopes):
+        core.report.fringe_count[telescope] += int(core.white_light.fringes[telescope])
 
 
 @kernel

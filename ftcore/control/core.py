@@ -72,7 +72,11 @@ class Core(Struct):
     weights: Floats1  # (baselines,) W⁻¹; zero where not usable
 
     def __init__(
-        self, calibration: Calibration, settings: ControlSettings, delay_line_range_um: float = 0.0
+        self,
+        calibration: Calibration,
+        settings: ControlSettings,
+        delay_line_range_um: float = 0.0,
+        delay_line_speed_um_per_s: float | None = None,
     ) -> None:
         telescopes, baselines = calibration.telescopes, len(calibration.baselines)
         super().__init__(

@@ -38,6 +38,7 @@ class Report(Struct):
     delay_line_um: Floats1
     volts: Floats1
     fringe_jump: Ints1
+    fringe_count: Ints1  # whole fringes taken off since the start, jumps included
 
     def __init__(self, telescopes: int, baselines: int) -> None:
         per_baseline, per_telescope = np.zeros(baselines), np.zeros(telescopes)
@@ -58,4 +59,5 @@ class Report(Struct):
             delay_line_um=per_telescope,
             volts=per_telescope,
             fringe_jump=per_telescope,
+            fringe_count=per_telescope,
         )

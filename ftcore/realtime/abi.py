@@ -49,6 +49,8 @@ class Backend(ABC):
     lamp: Switch | None = None
     delay_line_range_um: float = 0.0
     """How far the delay lines may be sent either side of zero. Zero if there are none."""
+    delay_line_speed_um_per_s: float | None = None
+    """The fastest that they may be sent. If None, `control.offload_speed_um_per_s` is."""
     lockstep: bool = False
     """True if `read_frame` never waits, because the backend makes each frame on demand."""
     extras: Mapping[str, int] = MappingProxyType({})

@@ -30,7 +30,8 @@ class Engine:
         self.scheduling = Scheduling(policy="lockstep")
         self.failure: FtcoreError | None = None
         self._settings = settings
-        self._core = Core(backend.calibration, settings, backend.delay_line_range_um)
+        lines = backend.delay_line_range_um, backend.delay_line_speed_um_per_s
+        self._core = Core(backend.calibration, settings, *lines)
         if backend.actuator_spec is not None:
             actuators = self._core.actuators
             safe_um = backend.actuator_spec.max_step_volts * abs(actuators.um_per_volt).min()
