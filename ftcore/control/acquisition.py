@@ -1,23 +1,45 @@
-"""Gain and lose baselines, and move the mirrors to look for those that are missing."""
+"""Gain and lose baselines. One that joins two groups must be surely on the central lobe."""
 
 from ftcore.compiled import kernel
-from ftcore.control.actuators import can_absorb
+from ftcore.control.algebra import fill
 from ftcore.control.core import Core, shift_estimate, unlink
+from ftcore.control.envelope import clear_envelope, map_envelope
+from ftcore.control.geometry import across
 from ftcore.control.innovation import phase_error
-from ftcore.control.links import review_link, set_link
+from ftcore.control.links import review_link, set_link, share_a_group, span_the_same_groups
 from ftcore.control.scan import (
+    MEMORY_SAMPLES,
     clear_scan,
-    is_central_lobe,
-    is_convincing,
-    is_surely_a_side_lobe,
+    fringe_power,
+    has_one_peak,
     is_surely_elsewhere,
+    outshines,
     scan_baseline,
 )
-from ftcore.control.search import advance_sweep, begin_move, plan_move, plan_sweep, turn_sweep
+from ftcore.control.search import is_swept, note_join, reset_search, suggest_move
+from ftcore.control.sensor import full_power
+from ftcore.control.visibility import (
+    believable_above,
+    follow_visibility,
+    forget_visibilities,
+    has_slipped,
+    is_known,
+    learn_visibility,
+)
 
-_DELAY_LINE_PATIENCE_FRAMES = 2000
-# A very bright star shows lobes at any delay. Chasing them all would keep the sweep from running.
-_MAX_DOUBTFUL_MOVES = 3
+_MIN_MEMORY_SAMPLES = 3.0
+_OUTSHONE_POWER = 4.0
+
+
+@kernel
+def forget_fringes(core: Core) -> None:
+    for baseline in range(core.geometry.baselines):
+        unlink(core, baseline)
+    core.has_locked = False
+    forget_visibilities(core.visibility)
+    clear_envelope(core.envelope)
+    reset_search(core.search)
+    fill(core.delay_lines.owed_um, 0.0)
 
 
 @kernel
@@ -28,41 +50,81 @@ def review_links(core: Core, blind: bool) -> None:
         if not links.linked[baseline]:
             if blind:
                 clear_scan(core.scan, baseline)
-            elif not core.search.moving or _within_a_group(core, baseline):
+            elif not core.search.moving or share_a_group(links, geometry, baseline):
                 _look_for_fringes(core, baseline)
-        elif not review_link(links, baseline, core.sensor.frame_snr[baseline], blind):
+        elif not review_link(links, baseline, core.sensor.frame_snr[baseline], blind) or (
+            links.usable[baseline] and _is_off_the_lobe(core, baseline)
+        ):
             unlink(core, baseline)
-        elif links.usable[baseline] and core.frame % geometry.baselines == baseline:
-            # One a frame, against side lobes.
-            scan_baseline(core.scan, core.sensor, core.geometry, baseline)
-            if is_surely_a_side_lobe(core.scan):
-                unlink(core, baseline)
 
 
 @kernel
-def _within_a_group(core: Core, baseline: int) -> bool:
-    group = core.links.group
-    return bool(group[core.geometry.first[baseline]] == group[core.geometry.second[baseline]])
+def _is_off_the_lobe(core: Core, baseline: int) -> bool:
+    """A jump of many fringes shows as a fall in visibility, or as a peak elsewhere in the scan."""
+    geometry, sensor = core.geometry, core.sensor
+    if core.links.centred[baseline]:
+        snr, unit_power = sensor.frame_snr[baseline], full_power(sensor, geometry, baseline)
+        target_um = across(geometry, core.target_um, baseline)
+        if has_slipped(core.visibility, baseline, snr, unit_power, target_um):
+            return True
+        follow_visibility(core.visibility, baseline, core.frame, snr, unit_power)
+    if (
+        core.frame % geometry.baselines != baseline
+    ):  # One scan a frame is all that there is time for.
+        return False
+    scanned = scan_baseline(core.scan, sensor, geometry, baseline, MEMORY_SAMPLES)
+    return scanned and is_surely_elsewhere(core.scan)
 
 
 @kernel
 def _look_for_fringes(core: Core, baseline: int) -> None:
+    scan, geometry, search = core.scan, core.geometry, core.search
+    swept, memory = is_swept(search, geometry, baseline), MEMORY_SAMPLES
+    if swept:  # The scan's peak moves, so older frames would smear it.
+        memory = min(max(scan.step_um / search.speed_um, _MIN_MEMORY_SAMPLES), memory)
+    if not scan_baseline(scan, core.sensor, geometry, baseline, memory):
+        return
+    if swept:
+        position_um = across(geometry, core.actuator_um, baseline)
+        powers = scan.frame_power, scan.frame_variance, full_power(core.sensor, geometry, baseline)
+        map_envelope(core.envelope, baseline, position_um, *powers)
+    if not (has_one_peak(scan) and _is_believable(core, baseline)):
+        return
+    if scan.is_central:
+        _link(core, baseline)
+    elif not (swept or share_a_group(core.links, geometry, baseline)) and is_surely_elsewhere(scan):
+        suggest_move(search, baseline, scan.delay_um, scan.peak_power)
+
+
+@kernel
+def _is_believable(core: Core, baseline: int) -> bool:
+    """Whether the last scan's peak can only be the white-light fringe."""
+    geometry, scan = core.geometry, core.scan
+    if share_a_group(core.links, geometry, baseline):
+        if not is_known(core.visibility, baseline, core.frame):
+            return True  # The others have placed it.
+    else:  # One that is near a null can mislead, so leave it to a brighter one.
+        limit = _OUTSHONE_POWER * fringe_power(scan, baseline) + 1
+        for other in range(geometry.baselines):
+            rival = span_the_same_groups(core.links, geometry, baseline, other)
+            if rival and scan.weight[other] > 2 and fringe_power(scan, other) > limit:
+                return False
+    target_um = across(geometry, core.target_um, baseline)
+    return outshines(scan, believable_above(core.visibility, baseline, core.frame, target_um))
+
+
+@kernel
+def _link(core: Core, baseline: int) -> None:
     scan = core.scan
-    scan_baseline(scan, core.sensor, core.geometry, baseline)
-    joins_groups = not _within_a_group(core, baseline)
-    if is_central_lobe(scan):
-        if joins_groups:
-            _align_phase(core, baseline)
-            core.search.doubtful_moves = 0
-        # When the light has just come back, the scan's average is mostly of dark frames.
-        power = max(scan.peak_power, max(core.sensor.frame_snr[baseline] - 3, 0.0) ** 2)
-        set_link(core.links, core.geometry, baseline, power)
-        clear_scan(scan, baseline)
-    elif joins_groups and is_surely_elsewhere(scan):
-        search = core.search
-        search.doubtful_moves += not is_convincing(scan)
-        if is_convincing(scan) or search.doubtful_moves <= _MAX_DOUBTFUL_MOVES:
-            begin_move(search, core.geometry.first[baseline], scan.delay_um)
+    if not share_a_group(core.links, core.geometry, baseline):
+        _align_phase(core, baseline)
+        note_join(core.search)
+    if not is_known(core.visibility, baseline, core.frame):
+        learn_visibility(core.visibility, baseline, core.frame, scan.peak_power, scan.unit_power)
+    # When the light has just come back, the scan's average is mostly of dark frames.
+    power = max(scan.peak_power, max(core.sensor.frame_snr[baseline] - 3, 0.0) ** 2)
+    set_link(core.links, core.geometry, baseline, power)
+    clear_scan(scan, baseline)
 
 
 @kernel
@@ -74,43 +136,3 @@ def _align_phase(core: Core, baseline: int) -> None:
         moves = group[telescope] == group[geometry.first[baseline]]
         core.shift_um[telescope] = offset_um if moves else 0.0
     shift_estimate(core, core.shift_um)
-
-
-@kernel
-def search_for_fringes(core: Core) -> None:
-    """Take one step of the move or the sweep: the paper's U_search."""
-    search = core.search
-    if search.moving:
-        step_um = plan_move(search, core.links)
-        if _try_shift(core):
-            search.move_remaining_um -= step_um
-        if search.move_remaining_um == 0 or _gives_up(core):
-            search.moving = False
-            for baseline in range(core.geometry.baselines):
-                if not _within_a_group(core, baseline):
-                    clear_scan(core.scan, baseline)
-    elif plan_sweep(search, core.links):
-        if _try_shift(core):
-            advance_sweep(search)
-        elif _gives_up(core):
-            turn_sweep(search)
-    else:
-        search.blocked_frames = 0
-
-
-@kernel
-def _try_shift(core: Core) -> bool:
-    """A search stops short of the stroke, so it neither winds up nor spoils linked baselines."""
-    search = core.search
-    fits = can_absorb(core.actuators, search.shift_um)
-    search.blocked_frames = 0 if fits else search.blocked_frames + 1
-    if fits:
-        shift_estimate(core, search.shift_um)
-    return fits
-
-
-@kernel
-def _gives_up(core: Core) -> bool:
-    """Delay lines will make room, given time. Piezos alone will not."""
-    patience = _DELAY_LINE_PATIENCE_FRAMES if core.delay_lines.offloads else 0
-    return core.search.blocked_frames > patience

@@ -13,6 +13,7 @@ from ftcore.control.settings import ControlSettings
 _SEARCH_SHARE_OF_STROKE = 0.95  # The rest is left for tracking.
 _SEARCH_HURRY = 5.0
 _VELOCITY_MEMORY_FRAMES = 8
+_MAX_CREDIBLE_STEP_UM = 1.0  # More than this in a frame is a jump, and not a speed.
 _ROUNDING_UM = 1e-10
 
 
@@ -43,25 +44,36 @@ class DelayLines(Struct):
     range_um: float  # zero where there are none
     offloads: bool  # Otherwise they stay where they were found.
     gain: float
-    speed_um: float  # per frame
+    offload_speed_um: float  # per frame
+    top_speed_um: float
     lead_frames: float
     position_um: Floats1  # (telescopes,) as the backend reports it
     velocity_um: Floats1  # per frame
     command_um: Floats1
+    owed_um: Floats1  # of the search's moves, what has yet to be commanded
 
     def __init__(
-        self, calibration: Calibration, settings: ControlSettings, range_um: float
+        self,
+        calibration: Calibration,
+        settings: ControlSettings,
+        range_um: float,
+        speed_um_per_s: float | None,
     ) -> None:
         blank = np.zeros(calibration.telescopes)
+        offload_um = calibration.frame_period * settings.offload_speed_um_per_s
+        top_um = offload_um if speed_um_per_s is None else calibration.frame_period * speed_um_per_s
+        offloads = range_um > 0 and min(offload_um, top_um) > 0
         super().__init__(
             range_um=range_um,
-            offloads=range_um > 0 and settings.offload_speed_um_per_s > 0,
+            offloads=offloads,
             gain=min(calibration.frame_period / settings.offload_time_s, 0.1),
-            speed_um=calibration.frame_period * settings.offload_speed_um_per_s,
+            offload_speed_um=offload_um,
+            top_speed_um=top_um * offloads,
             lead_frames=mean_delay_frames(calibration),
             position_um=blank,
             velocity_um=blank,
             command_um=blank,
+            owed_um=blank,
         )
 
 
@@ -128,7 +140,7 @@ def note_delay_lines(lines: DelayLines, position_um: Floats1) -> None:
     for telescope in range(len(position_um)):
         if abs(position_um[telescope]) <= 2 * lines.range_um:
             step_um = position_um[telescope] - lines.position_um[telescope]
-            surprise_um = clamp(step_um, 2 * lines.speed_um) - lines.velocity_um[telescope]
+            surprise_um = clamp(step_um, _MAX_CREDIBLE_STEP_UM) - lines.velocity_um[telescope]
             lines.velocity_um[telescope] += surprise_um / _VELOCITY_MEMORY_FRAMES
             lines.position_um[telescope] = position_um[telescope]
 
@@ -140,13 +152,24 @@ def delay_line_ahead(lines: DelayLines, telescope: int) -> float:
 
 
 @kernel
+def hand_to_delay_lines(lines: DelayLines, shift_um: Floats1) -> None:
+    """Send the delay lines after a shift of the estimate, so that the piezos carry only the lag."""
+    common_um = mean(shift_um)
+    for telescope in range(len(shift_um) if lines.offloads else 0):
+        lines.owed_um[telescope] -= shift_um[telescope] - common_um
+
+
+@kernel
 def offload(lines: DelayLines, piezo_um: Floats1, searching: bool) -> None:
     """Hand the piezos' slow travel to the delay lines, less what those have yet to deliver."""
     common_um = mean(piezo_um)
     gain = lines.gain * (_SEARCH_HURRY if searching else 1.0)
     for telescope in range(len(piezo_um)):
-        command_um = lines.command_um[telescope]
-        excess_um = piezo_um[telescope] - common_um - command_um + lines.position_um[telescope]
+        command_um, owed_um = lines.command_um[telescope], lines.owed_um[telescope]
+        coming_um = command_um + owed_um - lines.position_um[telescope]
+        excess_um = piezo_um[telescope] - common_um - coming_um
         if math.isfinite(excess_um):
-            command_um += clamp(gain * excess_um, lines.speed_um)
-            lines.command_um[telescope] = clamp(command_um, lines.range_um)
+            wanted_um = owed_um + clamp(gain * excess_um, lines.offload_speed_um)
+            step_um = clamp(wanted_um, lines.top_speed_um)
+            lines.owed_um[telescope] = clamp(wanted_um - step_um, abs(owed_um))
+            lines.command_um[telescope] = clamp(command_um + step_um, lines.range_um)

@@ -7,6 +7,7 @@ from ftcore.compiled import Floats1, Struct, kernel
 from ftcore.control.actuators import Actuators, DelayLines
 from ftcore.control.algebra import mean
 from ftcore.control.closure import Closures
+from ftcore.control.envelope import Envelope
 from ftcore.control.fitting.design import build_model, model_order
 from ftcore.control.geometry import Geometry, across
 from ftcore.control.group_delay import GroupDelay, clear_group_delay
@@ -14,6 +15,7 @@ from ftcore.control.history import History
 from ftcore.control.integrator import Integrator, shift_integrator
 from ftcore.control.kalman import Kalman, shift_disturbance
 from ftcore.control.links import Links, set_link
+from ftcore.control.lobes import describe_lobes
 from ftcore.control.model import Model
 from ftcore.control.orders import Orders, Setpoint
 from ftcore.control.report import Report
@@ -22,6 +24,7 @@ from ftcore.control.scan import Scan, clear_scan
 from ftcore.control.search import Search
 from ftcore.control.sensor import Sensor
 from ftcore.control.settings import ControlSettings
+from ftcore.control.visibility import Visibility
 from ftcore.control.watchdog import Watchdog
 from ftcore.control.white_light import WhiteLight
 
@@ -53,6 +56,8 @@ class Core(Struct):
     white_light: WhiteLight
     links: Links
     scan: Scan
+    visibility: Visibility
+    envelope: Envelope
     search: Search
     kalman: Kalman
     integrator: Integrator
@@ -79,6 +84,8 @@ class Core(Struct):
         delay_line_speed_um_per_s: float | None = None,
     ) -> None:
         telescopes, baselines = calibration.telescopes, len(calibration.baselines)
+        lobes = describe_lobes(calibration)
+        lines = DelayLines(calibration, settings, delay_line_range_um, delay_line_speed_um_per_s)
         super().__init__(
             uses_kalman=settings.law != "integrator",
             adaptive=settings.law == "adaptive",
@@ -96,15 +103,17 @@ class Core(Struct):
             group_delay=GroupDelay(calibration, settings),
             white_light=WhiteLight(calibration),
             links=Links(telescopes, baselines),
-            scan=Scan(calibration),
-            search=Search(calibration, settings),
+            scan=Scan(calibration, lobes),
+            visibility=Visibility(calibration, settings, lobes),
+            envelope=Envelope(baselines, lobes),
+            search=Search(calibration, settings, lobes, lines.top_speed_um),
             kalman=Kalman(telescopes, model_order(settings, telescopes) + 1),
             integrator=Integrator(calibration, settings),
             watchdog=Watchdog(calibration),
             offsets=Response(calibration),
             setpoint=Setpoint(calibration, settings),
             actuators=Actuators(calibration, settings),
-            delay_lines=DelayLines(calibration, settings, delay_line_range_um),
+            delay_lines=lines,
             actuator_um=np.zeros(telescopes),
             target_um=np.zeros(telescopes),
             expected_um=np.zeros(telescopes),

@@ -67,6 +67,20 @@ def set_link(links: Links, geometry: Geometry, baseline: int, power: float) -> N
 
 
 @kernel
+def share_a_group(links: Links, geometry: Geometry, baseline: int) -> bool:
+    """Whether links join this baseline's two telescopes, directly or through others."""
+    return bool(links.group[geometry.first[baseline]] == links.group[geometry.second[baseline]])
+
+
+@kernel
+def span_the_same_groups(links: Links, geometry: Geometry, one: int, other: int) -> bool:
+    group = links.group
+    a, b = group[geometry.first[one]], group[geometry.second[one]]
+    c, d = group[geometry.first[other]], group[geometry.second[other]]
+    return bool((a == c and b == d) or (a == d and b == c))
+
+
+@kernel
 def review_link(links: Links, baseline: int, frame_snr: float, blind: bool) -> bool:
     """Decide whether a linked baseline is usable in this frame. Return False once it is lost.
 

@@ -1,7 +1,7 @@
 """Look for fringes at every delay at once, by matching the phase slope across the channels.
 
 The sum over channels alone cannot tell the central lobe from a side lobe, and the group delay
-wraps. Fringe power as a function of delay peaks only where the fringes are.
+wraps. Fringe power against delay peaks where the fringes are, and again at each alias.
 """
 
 import math
@@ -9,31 +9,30 @@ import math
 import numpy as np
 
 from ftcore.calibration import Calibration
-from ftcore.compiled import Floats1, Floats2, Struct, kernel
+from ftcore.compiled import Bools1, Floats1, Floats2, Struct, kernel
 from ftcore.compiled.lanes import LANES, add_product, load_lanes, padded, store_lanes, zero_lanes
 from ftcore.control.algebra import fill
 from ftcore.control.geometry import Geometry
 from ftcore.control.links import NOISE_POWER
-from ftcore.control.sensor import Sensor
+from ftcore.control.lobes import SIDE_LOBE_VISIBILITY, Lobes
+from ftcore.control.sensor import Sensor, full_power
 from ftcore.control.spectrum import evenness
 
-_KEEP = 1 - 1 / 64  # Of the power, from one sample to the next.
-_STEPS_PER_LOBE = 4
-_MAX_STEPS = 47
+MEMORY_SAMPLES = 64.0
 _LOG_FALSE_ALARM = 18.0
-_MIN_CONCENTRATION = 0.4  # Of the power that channels in perfect step would give.
+_SURE_SIGMAS = 4.5
+_MIN_CONCENTRATION = 0.3  # Of the power that channels in perfect step would give.
 _ALIAS_HANDICAP = 0.03  # Evenly spaced channels repeat exactly; take the nearest repeat.
+_RIVAL_WITHIN_REPEATS = 0.75
 _EVIDENCE_TO_MOVE = 170.0  # S/N² summed over samples
-# Far down the envelope, a few lobes pass for the central one at a small visibility. Their channels
-# are uneven, so fringes this faint must have nearly all the power that their spectrum allows.
-_SUSPECT_VISIBILITY = 0.15
-_SUSPECT_CONCENTRATION = 0.82
+_FLASH_SHARE = 0.8
 
 
 class Scan(Struct):
     centre: int  # the index of zero delay
     step_um: float
     handicap_per_step: float
+    rival_steps: int
     cosine: Floats2  # (channels, delays, padded)
     sine: Floats2
     power: Floats2  # (baselines, delays, padded) S/N², in a sum that forgets
@@ -41,6 +40,7 @@ class Scan(Struct):
     full_power: Floats1  # (baselines,) what a visibility of 1 would give
     weight: Floats1  # (baselines,) the sum of the samples' weights
     squared_weight: Floats1
+    flashed: Bools1
 
     # What `scan_baseline` last saw. Powers are S/N² less the noise's.
     found: bool
@@ -48,25 +48,23 @@ class Scan(Struct):
     delay_um: float
     peak_power: float
     central_power: float
-    evidence: float
-    is_suspect: bool
-    concentration: float
+    rival_power: float  # of the highest other peak that is no alias
+    unit_power: float  # at a visibility of 1
+    samples: float
+    frame_power: float  # of that frame alone, were its channels in step
+    frame_variance: float
 
-    def __init__(self, calibration: Calibration) -> None:
+    def __init__(self, calibration: Calibration, lobes: Lobes) -> None:
         wavenumbers = 1 / calibration.wavelengths
-        gaps = np.diff(np.unique(wavenumbers))
-        step_um, steps, repeat_steps = 1.0, 1, 1.0  # One channel sees no delay at all.
-        if len(gaps):
-            step_um = 1 / (np.ptp(wavenumbers) + gaps.mean()) / _STEPS_PER_LOBE
-            repeat_steps = 1 / np.median(gaps) / step_um
-            steps = min(round(2 * repeat_steps), _MAX_STEPS)
-        delays = (np.arange(padded(2 * steps + 1)) - steps) * step_um
+        delays = (np.arange(padded(2 * lobes.steps + 1)) - lobes.steps) * lobes.step_um
         angles = 2 * np.pi * np.outer(wavenumbers - wavenumbers.mean(), delays)
+        repeat_steps = lobes.repeat_um / lobes.step_um
         blank = np.zeros(len(calibration.baselines))
         super().__init__(
-            centre=steps,
-            step_um=step_um,
+            centre=lobes.steps,
+            step_um=lobes.step_um,
             handicap_per_step=_ALIAS_HANDICAP / repeat_steps,
+            rival_steps=int(_RIVAL_WITHIN_REPEATS * repeat_steps),
             cosine=np.cos(angles),
             sine=np.sin(angles),
             power=np.zeros((len(blank), len(delays))),
@@ -74,6 +72,7 @@ class Scan(Struct):
             full_power=blank,
             weight=blank,
             squared_weight=blank,
+            flashed=blank,
         )
 
 
@@ -85,57 +84,85 @@ def clear_scan(scan: Scan, baseline: int) -> None:
 
 
 @kernel
-def scan_baseline(scan: Scan, sensor: Sensor, geometry: Geometry, baseline: int) -> None:
-    """Add this frame to one baseline's scan, and find its peak."""
-    _accumulate(scan, sensor.coherent[baseline], 1 / sensor.band_variance[baseline], baseline)
+def scan_baseline(
+    scan: Scan, sensor: Sensor, geometry: Geometry, baseline: int, memory: float
+) -> bool:
+    """Add this frame to one baseline's scan, and find its peak. False for a cosmic ray."""
+    coherent, scale = sensor.coherent[baseline], 1 / sensor.band_variance[baseline]
+    incoherent = brightest = 0.0
+    for channel in range(len(coherent)):
+        power = (coherent[channel, 0] ** 2 + coherent[channel, 1] ** 2) * scale
+        incoherent += power
+        brightest = max(brightest, power)
+    lone = sensor.channels > 1 and brightest > _FLASH_SHARE * incoherent
+    flash = lone and incoherent > 4 * fringe_power(scan, baseline) + 20
+    scan.flashed[baseline] = flash and not scan.flashed[baseline]
+    if scan.flashed[baseline]:
+        return False
+
+    keep = 1 - 1 / memory
+    _accumulate(scan, coherent, scale, baseline, keep)
+    unit_power = full_power(sensor, geometry, baseline)
+    scan.incoherent_power[baseline] = keep * scan.incoherent_power[baseline] + incoherent
+    scan.full_power[baseline] = keep * scan.full_power[baseline] + unit_power
+    scan.weight[baseline] = keep * scan.weight[baseline] + 1
+    scan.squared_weight[baseline] = keep**2 * scan.squared_weight[baseline] + 1
+    scan.samples = scan.weight[baseline] ** 2 / scan.squared_weight[baseline]
+    scan.unit_power = max(scan.full_power[baseline], 0.0) / scan.weight[baseline]
+    in_step = sensor.channels * evenness(sensor.spectrum)
+    scan.frame_power = in_step * (incoherent - NOISE_POWER)
+    scan.frame_variance = 4 * in_step * max(incoherent - 1, 1.0)
     _find_peak(scan, scan.power[baseline], 1 / scan.weight[baseline])
-    samples = scan.weight[baseline] ** 2 / scan.squared_weight[baseline]
-    scan.evidence = scan.peak_power * samples
     # Noise alone follows χ², whose tail this bounds (Laurent and Massart 2000).
-    tail = _LOG_FALSE_ALARM / samples
+    tail = _LOG_FALSE_ALARM / scan.samples
     threshold = NOISE_POWER * (math.sqrt(2 * tail) + tail)
-    in_step = sensor.channels * (
-        scan.incoherent_power[baseline] / scan.weight[baseline] - NOISE_POWER
+    spread = _MIN_CONCENTRATION * sensor.channels * fringe_power(scan, baseline)
+    scan.found = scan.peak_power > max(threshold, spread)
+    return True
+
+
+@kernel
+def fringe_power(scan: Scan, baseline: int) -> float:
+    """A baseline's mean S/N² in one channel, whatever its delay."""
+    return float(
+        max(scan.incoherent_power[baseline] / max(scan.weight[baseline], 1.0) - NOISE_POWER, 0.0)
     )
-    scan.found = scan.peak_power > max(threshold, _MIN_CONCENTRATION * in_step)
-    scan.concentration = scan.peak_power / max(in_step * evenness(sensor.spectrum), 1e-9)
-    fluxes = sensor.flux[geometry.first[baseline]] * sensor.flux[geometry.second[baseline]]
-    full_power = _KEEP * scan.full_power[baseline] + fluxes / sensor.band_variance[baseline]
-    scan.full_power[baseline] = full_power
-    scan.is_suspect = scan.peak_power * scan.weight[baseline] < _SUSPECT_VISIBILITY**2 * full_power
 
 
 @kernel
-def is_central_lobe(scan: Scan) -> bool:
-    """Whether the last scan shows fringes to link to."""
-    return scan.found and scan.is_central and is_convincing(scan)
+def outshines(scan: Scan, visibility: float) -> bool:
+    """Whether the last scan's peak is surely brighter than fringes of this visibility."""
+    power = visibility**2 * scan.unit_power
+    return scan.peak_power > power + _SURE_SIGMAS * _noise(scan, power)
 
 
 @kernel
-def is_convincing(scan: Scan) -> bool:
-    """Whether the last scan's peak is too bright, or too clean, to be a distant side lobe."""
-    clean = scan.evidence > _EVIDENCE_TO_MOVE and scan.concentration > _SUSPECT_CONCENTRATION
-    return clean or not scan.is_suspect
-
-
-@kernel
-def is_surely_a_side_lobe(scan: Scan) -> bool:
-    """Whether the last scan shows that a link was a mistake."""
-    margin = 1.5 / math.sqrt(max(scan.evidence, 1.0))
-    uneven = scan.is_suspect and scan.concentration < _SUSPECT_CONCENTRATION - margin
-    return (uneven and scan.evidence > _EVIDENCE_TO_MOVE) or is_surely_elsewhere(scan)
+def has_one_peak(scan: Scan) -> bool:
+    """Near a null, a star's fringes change sign across the band, and peak either side of zero."""
+    if scan.rival_power < scan.peak_power / 2:
+        return scan.found
+    lead = scan.peak_power - scan.rival_power
+    clear = lead > _SURE_SIGMAS * _noise(scan, scan.peak_power)
+    return scan.found and clear and outshines(scan, SIDE_LOBE_VISIBILITY)
 
 
 @kernel
 def is_surely_elsewhere(scan: Scan) -> bool:
     """Whether the last scan puts the fringes off the central lobe, beyond its noise."""
-    if not scan.found or scan.is_central or scan.evidence < _EVIDENCE_TO_MOVE:
+    evidence = scan.peak_power * scan.samples
+    if not scan.found or scan.is_central or evidence < _EVIDENCE_TO_MOVE:
         return False
-    return scan.central_power < scan.peak_power * (0.97 - 3 / math.sqrt(scan.evidence))
+    return scan.central_power < scan.peak_power * (0.97 - 3 / math.sqrt(evidence))
 
 
 @kernel
-def _accumulate(scan: Scan, coherent: Floats2, inverse_variance: float, baseline: int) -> None:
+def _noise(scan: Scan, power: float) -> float:
+    """The rms error of the scan, where it has this power."""
+    return 2 * math.sqrt((power + 1) / scan.samples)
+
+
+@kernel
+def _accumulate(scan: Scan, coherent: Floats2, scale: float, baseline: int, keep: float) -> None:
     for column in range(0, scan.power.shape[1], LANES):
         real = imaginary = zero_lanes()
         for channel in range(len(coherent)):
@@ -146,26 +173,20 @@ def _accumulate(scan: Scan, coherent: Floats2, inverse_variance: float, baseline
             imaginary = add_product(imaginary, coherent[channel, 1], cosine)
             imaginary = add_product(imaginary, -coherent[channel, 0], sine)
         squared = add_product(add_product(zero_lanes(), real, real), imaginary, imaginary)
-        kept = add_product(zero_lanes(), _KEEP, load_lanes(scan.power, baseline, column))
-        store_lanes(scan.power, baseline, column, add_product(kept, inverse_variance, squared))
-    incoherent = 0.0
-    for channel in range(len(coherent)):
-        incoherent += (coherent[channel, 0] ** 2 + coherent[channel, 1] ** 2) * inverse_variance
-    scan.incoherent_power[baseline] = _KEEP * scan.incoherent_power[baseline] + incoherent
-    scan.weight[baseline] = _KEEP * scan.weight[baseline] + 1
-    scan.squared_weight[baseline] = _KEEP**2 * scan.squared_weight[baseline] + 1
+        kept = add_product(zero_lanes(), keep, load_lanes(scan.power, baseline, column))
+        store_lanes(scan.power, baseline, column, add_product(kept, scale, squared))
 
 
 @kernel
 def _find_peak(scan: Scan, power: Floats1, scale: float) -> None:
     scan.peak_power = scan.central_power = power[scan.centre] * scale - NOISE_POWER
     scan.delay_um = 0.0
-    scan.is_central = True
+    peak = scan.centre
     for index in range(1, 2 * scan.centre):
-        before, here, after = power[index - 1], power[index], power[index + 1]
-        if here <= before or here < after:
+        if not _is_a_top(power, index):
             continue
         # The top of a parabola through the three points.
+        before, here, after = power[index - 1], power[index], power[index + 1]
         offset = (after - before) / (2 * (2 * here - before - after))
         height = (here + (after - before) * offset / 4) * scale - NOISE_POWER
         steps = index - scan.centre
@@ -175,4 +196,16 @@ def _find_peak(scan: Scan, power: Floats1, scale: float) -> None:
         if height > scan.peak_power:
             scan.peak_power = height
             scan.delay_um = (steps + offset) * scan.step_um
-            scan.is_central = abs(steps) <= 1
+            peak = index
+    scan.is_central = abs(peak - scan.centre) <= 1
+    rival = 0.0
+    last = min(peak + scan.rival_steps, 2 * scan.centre - 1)
+    for index in range(max(peak - scan.rival_steps, 1), last + 1):
+        if abs(index - peak) > 1 and _is_a_top(power, index):
+            rival = max(rival, power[index])
+    scan.rival_power = rival * scale - NOISE_POWER
+
+
+@kernel
+def _is_a_top(power: Floats1, index: int) -> bool:
+    return bool(power[index] > power[index - 1] and power[index] >= power[index + 1])

@@ -105,6 +105,13 @@ def phasor(pairs: Floats2, index: int) -> complex:
 
 
 @kernel
+def full_power(sensor: Sensor, geometry: Geometry, baseline: int) -> float:
+    """The S/N² that this frame's fluxes would give at a visibility of 1."""
+    fluxes = sensor.flux[geometry.first[baseline]] * sensor.flux[geometry.second[baseline]]
+    return float(sensor.spectrum.gain**2 * fluxes / sensor.band_variance[baseline])
+
+
+@kernel
 def screen(sensor: Sensor, pixels: Floats2) -> bool:
     """Zero the bad pixels. Return False if any other is NaN, infinite or absurd."""
     absurd = 0

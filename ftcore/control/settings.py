@@ -66,16 +66,30 @@ class ControlSettings(Section):
     fit_period_s: float = Field(default=5.0, ge=0.1, description="Time between model fits.")
 
     search_delay_s: float = Field(
-        default=1.0, ge=0, le=1e6, description="How long to wait for lost fringes before sweeping."
+        default=1.0,
+        ge=0,
+        le=1e6,
+        description="How long to wait for lost fringes before searching. On a bright star, the "
+        "first search waits a tenth of it.",
     )
     search_range_um: float = Field(
         default=200.0,
         gt=0,
         le=1e5,
-        description="Reach of the widest sweep, on the fastest baseline.",
+        description="How far each telescope may be, either way. A baseline is searched to twice that.",
     )
     search_fringes_per_frame: float = Field(
-        default=0.02, gt=0, le=0.2, description="Speed of the sweep, on the fastest baseline."
+        default=0.2,
+        gt=0,
+        le=0.2,
+        description="Top speed of the search. A faint star or slow hardware makes it slower.",
+    )
+    max_visibility: float = Field(
+        default=1.0,
+        ge=0.001,
+        le=1,
+        description="The star's highest visibility on any baseline, if you know it. Fringes near "
+        "that are then locked without a look either side.",
     )
 
     command_slew_um: float = Field(

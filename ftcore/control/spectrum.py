@@ -18,11 +18,13 @@ class Spectrum(Struct):
     flux: Floats1  # smoothed
     variance: Floats1
     weight: Floats1  # mean 1
+    gain: float  # of the weighted sum over channels, for this spectrum
 
     def __init__(self, channels: int, weighs_channels: bool) -> None:
         ones = np.ones(channels)
         super().__init__(
             weighs_channels=weighs_channels,
+            gain=1.0,
             frame_flux=ones,
             frame_variance=ones,
             flux=ones,
@@ -35,20 +37,24 @@ class Spectrum(Struct):
 def update_spectrum(spectrum: Spectrum) -> None:
     """Average in a frame that has light. Signal over variance gives the sum its best S/N."""
     spectrum.frames = min(spectrum.frames + 1, _MEMORY_FRAMES)
-    gain = 1 / spectrum.frames
+    pace = 1 / spectrum.frames
     flux, variance, weight = spectrum.flux, spectrum.variance, spectrum.weight
     for channel in range(len(flux)):
         # A cosmic ray counts for no more than a bright frame.
         ceiling = 4 * variance[channel] if spectrum.frames > 1 else np.inf
         share = min(ceiling / spectrum.frame_variance[channel], 1.0)
-        flux[channel] += gain * (share * spectrum.frame_flux[channel] - flux[channel])
-        variance[channel] += gain * (share * spectrum.frame_variance[channel] - variance[channel])
+        flux[channel] += pace * (share * spectrum.frame_flux[channel] - flux[channel])
+        variance[channel] += pace * (share * spectrum.frame_variance[channel] - variance[channel])
     if spectrum.weighs_channels and spectrum.frames >= _TRUSTED_AFTER_FRAMES:
         for channel in range(len(flux)):
             weight[channel] = max(flux[channel] / variance[channel], 1e-100)
         scale = 1 / mean(weight)
+        weighted = plain = 1e-100
         for channel in range(len(flux)):
             weight[channel] = max(weight[channel] * scale, _MIN_WEIGHT)
+            weighted += weight[channel] * max(flux[channel], 0.0)
+            plain += max(flux[channel], 0.0)
+        spectrum.gain = weighted / plain
 
 
 @kernel

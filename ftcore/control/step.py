@@ -7,12 +7,13 @@ has left. The live loop, the simulator and `Controller.step` all call these two.
 import math
 
 from ftcore.compiled import Floats2, kernel
-from ftcore.control.acquisition import review_links, search_for_fringes
+from ftcore.control.acquisition import forget_fringes, review_links
+from ftcore.control.searching import search_for_fringes
 from ftcore.control.algebra import fill, mean
 from ftcore.control.centring import track_white_light, update_phase_closures
 from ftcore.control.closure import reset_closures
 from ftcore.control.command import command, repeat_command
-from ftcore.control.core import Core, shift_estimate, unlink
+from ftcore.control.core import Core, shift_estimate
 from ftcore.control.geometry import across
 from ftcore.control.history import close_row, note_baseline, note_filter
 from ftcore.control.innovation import innovate, reject_outliers
@@ -21,7 +22,7 @@ from ftcore.control.kalman import disturbance, propagate, reset_kalman, update_e
 from ftcore.control.reporting import write_report
 from ftcore.control.response import delivered, through
 from ftcore.control.safety import guard
-from ftcore.control.search import reset_search, watch_flux
+from ftcore.control.search import watch_flux
 from ftcore.control.sensor import screen, sense, set_corrector
 from ftcore.control.white_light import forget_zero
 
@@ -76,12 +77,9 @@ def _obey(core: Core) -> None:
 @kernel
 def _start_afresh(core: Core) -> None:
     """Forget the fringes, but keep the model, and carry on from where the mirrors are."""
-    for baseline in range(core.geometry.baselines):
-        unlink(core, baseline)
-    core.has_locked = False
+    forget_fringes(core)
     reset_kalman(core.kalman)
     reset_integrator(core.integrator)
-    reset_search(core.search)
     reset_closures(core.phase_closures)
     reset_closures(core.group_closures)
     forget_zero(core.white_light)

@@ -48,6 +48,7 @@ class RingBackend(Backend):
         self.calibration = self._announced = calibration_from_json(self._head["calibration"])
         self.lockstep, self.extras = self._head["lockstep"], self._head["extras"]
         self.delay_line_range_um = self._head["delay_line_range_um"]
+        self.delay_line_speed_um_per_s = self._head["delay_line_speed_um_per_s"]
         return True
 
     def open(self) -> tuple[Port, Port]:
@@ -132,7 +133,10 @@ def _read_description(words: Words) -> dict[str, Any]:
             raise InputError(f"the bridge's description has no {name}")
     if not all(isinstance(width, int) and 0 < width < 2**16 for width in head["extras"].values()):
         raise InputError("the bridge's description has extras of impossible width")
-    return {name: head[name] for name in kinds}
+    speed = head.get("delay_line_speed_um_per_s")  # Not every bridge states one.
+    if not (speed is None or (isinstance(speed, int | float) and 0 <= speed < np.inf)):
+        raise InputError("the bridge's description has delay lines of impossible speed")
+    return {name: head[name] for name in kinds} | {"delay_line_speed_um_per_s": speed}
 
 
 def _geometry(calibration: Calibration) -> str:

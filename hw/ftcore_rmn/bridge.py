@@ -35,6 +35,7 @@ class Bridge:
                 "extras": dict(backend.extras),
                 "lockstep": backend.lockstep,
                 "delay_line_range_um": backend.delay_line_range_um,
+                "delay_line_speed_um_per_s": backend.delay_line_speed_um_per_s,
             }
         )
         check_room(ring, layout.FRAME, len(self._relay.frame), "a frame")

@@ -54,7 +54,10 @@ class Outputs(Struct):
         step_volts = backend.actuator_spec.max_step_volts if backend.actuator_spec else math.inf
         volts_per_um = 1 / np.abs(calibration.actuator_response.sum(axis=1))
         ones = np.ones_like(volts_per_um)
-        speed_um = control.offload_speed_um_per_s * calibration.frame_period * _DELAY_LINE_SLACK
+        speed_um_per_s = backend.delay_line_speed_um_per_s
+        if speed_um_per_s is None:
+            speed_um_per_s = control.offload_speed_um_per_s * _DELAY_LINE_SLACK
+        speed_um = speed_um_per_s * calibration.frame_period
         super().__init__(
             limit=np.r_[(calibration.stroke or 1e9) * volts_per_um, range_um * ones],
             slew=np.r_[

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.compiled import Floats1, Floats2, Struct, kernel
+from ftcore_sim.settings import SimSettings
 
 _DELAY_LINE_TIME_S = 0.05
-_DELAY_LINE_SPEED_UM_PER_S = 500.0
 
 
 class Mirrors(Struct):
@@ -22,16 +22,16 @@ class Mirrors(Struct):
     delay_line_command_um: Floats1
     delay_line_um: Floats1
 
-    def __init__(self, taps: NDArray[np.float64], stroke_um: float, period_s: float) -> None:
+    def __init__(self, taps: NDArray[np.float64], settings: SimSettings, period_s: float) -> None:
         blank = np.zeros(len(taps))
         super().__init__(
-            stroke_um=stroke_um,
+            stroke_um=settings.stroke_um,
             taps=taps,
             volts=blank,
             recent_volts=np.zeros_like(taps),
             piezo_um=blank,
             delay_line_gain=-math.expm1(-period_s / _DELAY_LINE_TIME_S),
-            delay_line_speed_um=_DELAY_LINE_SPEED_UM_PER_S * period_s,
+            delay_line_speed_um=settings.delay_line_speed_um_per_s * period_s,
             delay_line_command_um=blank,
             delay_line_um=blank,
         )

@@ -40,6 +40,7 @@ class Optics(Struct):
     second: Ints1
     wavenumber: Floats1  # (channels,)
     wavenumber_width: Floats1
+    soft_edges: bool
     water: Dispersion
     dry_air: Dispersion
     centring_um: Floats1  # (telescopes,) whole fringes that offset the dry air's first group delay
@@ -52,6 +53,7 @@ class Optics(Struct):
     def __init__(
         self,
         calibration: Calibration,
+        soft_edges: bool,
         flux_per_electron: NDArray[np.float64],
         visibility: NDArray[np.complex128],
         water: Dispersion,
@@ -66,6 +68,7 @@ class Optics(Struct):
             second=second,
             wavenumber=1 / wavelengths,
             wavenumber_width=bandwidths / wavelengths**2,
+            soft_edges=soft_edges,
             water=water,
             dry_air=dry_air,
             centring_um=centring_um,
@@ -100,7 +103,8 @@ def interfere(optics: Optics, beams: Beams) -> None:
             j, k = optics.first[baseline], optics.second[baseline]
             delay_um = _path(optics, beams, j, optics.water.group_um, optics.dry_air.group_um)
             delay_um -= _path(optics, beams, k, optics.water.group_um, optics.dry_air.group_um)
-            envelope = _sinc(delay_um * optics.wavenumber_width[channel])
+            cycles = delay_um * optics.wavenumber_width[channel]
+            envelope = _gaussian(cycles) if optics.soft_edges else _sinc(cycles)
             blur = _sinc((beams.motion_um[j] - beams.motion_um[k]) * wavenumber)
             source = optics.visibility[baseline, channel]
             coherent = 1 + 0j if beams.from_lamp else complex(source[0], source[1])
@@ -135,6 +139,12 @@ def _path(optics: Optics, beams: Beams, telescope: int, water_um: float, dry_um:
         + beams.dry_air[telescope] * dry_um
         + optics.centring_um[telescope]
     )
+
+
+@kernel
+def _gaussian(cycles: float) -> float:
+    """The transform of a Gaussian whose full width at half maximum is 1."""
+    return math.exp(-((math.pi * cycles) ** 2) / (4 * math.log(2)))
 
 
 @kernel

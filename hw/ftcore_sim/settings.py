@@ -101,6 +101,9 @@ class SimSettings(Section):
         description="Channels, without a P2VM file.",
     )
     bandwidth_um: float = Field(default=0.085, ge=0, le=10, description="Their width.")
+    channel_shape: Literal["boxcar", "gaussian"] = Field(
+        default="boxcar", description="Sharp edges, or soft ones with that width at half maximum."
+    )
     frame_period_s: float | None = Field(
         default=None, ge=1e-4, le=0.1, description="By default the P2VM file's, or 1.1 ms."
     )
@@ -121,6 +124,9 @@ class SimSettings(Section):
         le=1e8,
         description="The delay lines' reach from zero; 0 for no delay lines.",
     )
+    delay_line_speed_um_per_s: float = Field(
+        default=500.0, gt=0, le=1e6, description="Their top speed."
+    )
 
     flux_e_per_s: float = Field(
         default=1e7, ge=0, le=1e14, description="Detected from each telescope. Give this or `snr`."
@@ -132,6 +138,9 @@ class SimSettings(Section):
         default=(), description="The relative flux in each channel. Flat when empty."
     )
     star_diameter_mas: float = Field(default=0.0, ge=0, le=1e3, description="Of a uniform disc.")
+    compact_share: float = Field(
+        default=1.0, gt=0, le=1, description="Of the light. The rest is a halo with no fringes."
+    )
     companion_ratio: float = Field(
         default=0.0, ge=0, le=1, description="A companion's flux, to the star's."
     )

@@ -32,6 +32,7 @@ class Simulator(Backend):
         else:
             self.calibration = calibration
         self.delay_line_range_um = settings.delay_line_range_um
+        self.delay_line_speed_um_per_s = settings.delay_line_speed_um_per_s
         self.lockstep = settings.lockstep
         self.extras = truth_columns(calibration.telescopes, len(calibration.baselines))
         self._world = World(settings, calibration)

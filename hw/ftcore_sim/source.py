@@ -1,4 +1,4 @@
-"""The star: a uniform disc, with or without a companion."""
+"""The star: a uniform disc, with or without a companion and a halo."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,8 @@ def visibility(settings: SimSettings, calibration: Calibration) -> NDArray[np.co
     size = np.pi * settings.star_diameter_mas * np.outer(length_m, cycles_per_m_mas) + 1e-9
     cycles = np.outer(baselines_m @ settings.companion_mas, cycles_per_m_mas)
     companion = settings.companion_ratio * np.exp(-2j * np.pi * cycles)
-    return np.asarray((2 * j1(size) / size + companion) / (1 + settings.companion_ratio))
+    compact = (2 * j1(size) / size + companion) / (1 + settings.companion_ratio)
+    return np.asarray(settings.compact_share * compact)
 
 
 def _stations(settings: SimSettings, telescopes: int) -> NDArray[np.float64]:

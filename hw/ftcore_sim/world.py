@@ -58,6 +58,7 @@ class World(Struct):
         electrons = settings.flux_e_per_s * exposure_s(calibration)
         if settings.snr is not None:
             electrons = electrons_for_snr(calibration, flux, source, settings.snr)
+        soft_edges = settings.channel_shape == "gaussian"
         blank = np.zeros(telescopes)
         super().__init__(
             parts=parts,
@@ -66,11 +67,11 @@ class World(Struct):
             sky=sky,
             lamp=Lamp(settings, calibration, flux, period_s / parts),
             script=Script(telescopes),
-            mirrors=Mirrors(real_taps(settings, calibration), settings.stroke_um, period_s),
+            mirrors=Mirrors(real_taps(settings, calibration), settings, period_s),
             beams=Beams(
                 path_um=blank, motion_um=blank, electrons=blank, water=blank, dry_air=blank
             ),
-            optics=Optics(calibration, flux, source, water, dry_air, centring_um),
+            optics=Optics(calibration, soft_edges, flux, source, water, dry_air, centring_um),
             detector=Detector(settings, calibration),
             shutter_open=np.ones(telescopes),
             smooth_path_um=blank,

@@ -58,6 +58,7 @@ class Pair(Backend):
             )
         self.lockstep, self.extras = camera.lockstep, camera.extras
         self.delay_line_range_um = actuators.delay_line_range_um
+        self.delay_line_speed_um_per_s = actuators.delay_line_speed_um_per_s
         self.actuator_spec = actuators.actuator_spec
         self.shutters = camera.shutters or actuators.shutters
         self.lamp = camera.lamp or actuators.lamp
