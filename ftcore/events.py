@@ -19,6 +19,7 @@ __all__ = [
     "NodeJoined",
     "NodeLeft",
     "NodeLost",
+    "PixelsSaturated",
     "PluginBlocked",
     "PluginFailed",
     "RecordingFailed",
@@ -67,9 +68,20 @@ class StrokeExhausted(Event):
 
 @dataclass(frozen=True)
 class InvalidFrames(Event):
-    """Frames were saturated, blank or not finite, so the loop only predicted through them."""
+    """Frames were wholly saturated, blank or not finite, so the loop only predicted through them."""
 
     count: int
+
+
+@dataclass(frozen=True)
+class PixelsSaturated(Event):
+    """The star clips this share of the pixels. Divide the camera's gain by about `excess`.
+
+    `excess` is None if too little of the frame is left to tell.
+    """
+
+    share: float
+    excess: float | None
 
 
 @dataclass(frozen=True)

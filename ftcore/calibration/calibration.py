@@ -36,7 +36,7 @@ class Calibration:
         polarisation: (outputs,) a label for each output. Each label gets its own P2VM.
         dark_adu: What a backend's pixels read with no light: one value or (channels, outputs).
         adu_per_electron: The gain of a backend's pixels.
-        saturation_adu: A backend's frame with a pixel at this level is invalid. None for no limit.
+        saturation_adu: The level at which a backend's pixels clip. None for no limit.
         bad_pixels: (channels, outputs), true for a pixel to ignore, whatever it reads.
     """
 

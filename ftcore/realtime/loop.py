@@ -14,6 +14,7 @@ from ftcore.control.safety import adopt_model
 from ftcore.control.step import INVALID, MISSED, SEEN, prepare, respond
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend
 from ftcore.realtime.clock import now_ns, sleep_ns
+from ftcore.realtime.pixels import Readout, to_electrons
 
 _TELEMETRY_ROWS = 8192
 _WAIT_NS = 20_000_000  # The longest that the stop flag goes unread.
@@ -33,6 +34,8 @@ class Timing(Struct):
     prepare_ns: int  # the rest of the step, after the command has left
     missed_frames: int  # since the start
     invalid_frames: int
+    clipped_pixels: int  # in this frame
+    wild_pixel: bool  # One was saturated, with no star bright enough to do that.
     silent: bool  # This row stands in for frames that the camera never sent.
     extras: Floats1
 
@@ -61,13 +64,11 @@ class Loop(Struct):
     heard_ns: int  # when the last row was made
     stood_in_frames: int  # counted during a silence, before the camera could say how many
 
-    electrons_per_adu: float
-    saturation_adu: float
-    dark_adu: Floats2  # (channels, outputs)
-    pixels: Floats2
+    pixels: Floats2  # (channels, outputs)
     stamp: Ints1  # (2,) the camera's frame number, and when the frame was ready
     feedback: Floats1  # applied volts, delay-line positions, then the backend's extras
 
+    readout: Readout
     core: Core
     timing: Timing
     raw: RawFrame
@@ -87,12 +88,10 @@ class Loop(Struct):
             empty=empty,
             keeps_pixels=keeps_pixels,
             paced=not backend.lockstep,
-            electrons_per_adu=1 / calibration.adu_per_electron,
-            saturation_adu=calibration.saturation_adu or np.inf,
-            dark_adu=calibration.dark_adu,
             pixels=np.zeros_like(calibration.dark_adu),
             stamp=np.zeros(2),
             feedback=np.zeros(2 * calibration.telescopes + extras),
+            readout=Readout(calibration),
             core=core,
             timing=timing,
             raw=raw,
@@ -199,7 +198,10 @@ def _step(loop: Loop, missed: int, silent: bool) -> None:
         prepare(core)
     core.frame += max(missed - _MAX_CATCH_UP_FRAMES, 0)
     receive(loop.orders, core.orders.words)
-    respond(core, loop.pixels, SEEN if not silent and _to_electrons(loop) else INVALID)
+    usable = not silent and to_electrons(loop.readout, loop.pixels)
+    loop.timing.clipped_pixels = 0 if silent else loop.readout.clipped_pixels
+    loop.timing.wild_pixel = not silent and loop.readout.wild_frames > 0
+    respond(core, loop.pixels, SEEN if usable else INVALID)
 
 
 @kernel
@@ -253,21 +255,3 @@ def _take_feedback(loop: Loop) -> None:
     note_delay_lines(core.delay_lines, position_um)
     for index in range(len(loop.timing.extras)):
         loop.timing.extras[index] = loop.feedback[2 * telescopes + index]
-
-
-@kernel
-def _to_electrons(loop: Loop) -> bool:
-    """Convert the pixels in place. Return False if a good one is saturated, or all read alike."""
-    pixels, bad_pixels = loop.pixels, loop.core.sensor.bad_pixels
-    saturated = 0
-    lowest_adu, highest_adu = math.inf, -math.inf
-    for channel in range(pixels.shape[0]):
-        for output in range(pixels.shape[1]):
-            adu = pixels[channel, output]
-            if not bad_pixels[channel, output]:
-                saturated += adu >= loop.saturation_adu
-                lowest_adu, highest_adu = min(lowest_adu, adu), max(highest_adu, adu)
-            light_adu = adu - loop.dark_adu[channel, output]
-            pixels[channel, output] = light_adu * loop.electrons_per_adu
-    # Less the dark, a buffer that was never filled would pass for a fringe with no photon noise.
-    return saturated == 0 and lowest_adu < highest_adu

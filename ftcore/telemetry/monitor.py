@@ -1,5 +1,6 @@
 """Watch the telemetry go by: raise events from it, and keep the status's averages."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,6 +16,11 @@ from ftcore.telemetry.statistics import Statistics
 
 _AVERAGING_S = 0.5
 _REMINDER_S = 10.0  # A lasting fault is told again this often.
+_LASTING_SHARE = (
+    0.05  # Fewer frames than this with clipped pixels are no reason to change the gain.
+)
+_MAX_TELLING_SHARE = 0.8
+_HEADROOM = 2.0  # for the star's colour, and for its flux to vary
 _FELL_BACK = (
     "the loop was amplifying, most likely from actuator latency or gain that the calibration "
     "does not have; it is on a gentle integrator while it measures them"
@@ -25,6 +31,7 @@ class Monitor:
     def __init__(self, calibration: Calibration) -> None:
         self._baselines = len(calibration.baselines)
         self._period_s = calibration.frame_period
+        self._good_pixels = int((~calibration.bad_pixels).sum())
         self._state = State.IDLE
         self._silent = self._fallen_back = False
         self._fringe_jumps = 0
@@ -36,14 +43,15 @@ class Monitor:
 
     def watch(self, block: Telemetry) -> list[events.Event]:
         """Take the next block, and return its events in order."""
+        found = [*self._camera(block), *self._states(block), *self._jumps(block)]
         self._unaveraged.append(block)
         if block["frame"][-1] >= self._next_average:
             self._next_average = block["frame"][-1] + _AVERAGING_S / self._period_s
             statistics = Statistics(self._baselines)
-            statistics.add(Telemetry.join(self._unaveraged))
+            statistics.add(recent := Telemetry.join(self._unaveraged))
             self._averages = _averages(statistics)
             self._unaveraged = []
-        found = [*self._camera(block), *self._states(block), *self._jumps(block)]
+            found += self._saturation(recent)
         return sorted([*found, *self._faults(block)], key=lambda event: event.frame)
 
     def status(
@@ -99,6 +107,21 @@ class Monitor:
             self._invalid_told += count
             message = f"pixels were saturated, blank or not finite in {count} of the frames"
             yield events.InvalidFrames(frame, message, count)
+
+    def _saturation(self, recent: Telemetry) -> Iterator[events.Event]:
+        frame, clipped = int(recent["frame"][-1]), recent["clipped_pixels"]
+        lasting = np.count_nonzero(clipped) > max(_LASTING_SHARE * recent.frames, 1)
+        if not (lasting and self._is_due(events.PixelsSaturated, frame)):
+            return
+        share = float(clipped[clipped > 0].mean()) / self._good_pixels
+        message = f"the star saturates {max(share, 0.01):.0%} of the pixels"
+        message += ": turn the camera's gain down"
+        excess = None
+        if share < _MAX_TELLING_SHARE:
+            # A fringe 1 + cos φ spends this share of its phases over cos²(π share/2) of its peak.
+            excess = float(f"{_HEADROOM / math.cos(math.pi * share / 2) ** 2:.2g}")
+            message += f" by a factor of about {excess:g}"
+        yield events.PixelsSaturated(frame, message, share, excess)
 
     def _is_due(self, kind: type[events.Event], frame: int) -> bool:
         if frame < self._next_reminder.get(kind, 0):
