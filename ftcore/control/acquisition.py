@@ -62,15 +62,13 @@ def review_links(core: Core, blind: bool) -> None:
 def _is_off_the_lobe(core: Core, baseline: int) -> bool:
     """A jump of many fringes shows as a fall in visibility, or as a peak elsewhere in the scan."""
     geometry, sensor = core.geometry, core.sensor
-    if core.links.centred[baseline]:
+    if core.links.centred[baseline] and not sensor.spectrum.flash:
         snr, unit_power = sensor.frame_snr[baseline], full_power(sensor, geometry, baseline)
         target_um = across(geometry, core.target_um, baseline)
         if has_slipped(core.visibility, baseline, snr, unit_power, target_um):
             return True
         follow_visibility(core.visibility, baseline, core.frame, snr, unit_power)
-    if (
-        core.frame % geometry.baselines != baseline
-    ):  # One scan a frame is all that there is time for.
+    if core.frame % geometry.baselines != baseline:  # There is time for one scan a frame.
         return False
     scanned = scan_baseline(core.scan, sensor, geometry, baseline, MEMORY_SAMPLES)
     return scanned and is_surely_elsewhere(core.scan)
@@ -79,7 +77,8 @@ def _is_off_the_lobe(core: Core, baseline: int) -> bool:
 @kernel
 def _look_for_fringes(core: Core, baseline: int) -> None:
     scan, geometry, search = core.scan, core.geometry, core.search
-    swept, memory = is_swept(search, geometry, baseline), MEMORY_SAMPLES
+    joins = not share_a_group(core.links, geometry, baseline)
+    swept, memory = joins and is_swept(search, geometry, baseline), MEMORY_SAMPLES
     if swept:  # The scan's peak moves, so older frames would smear it.
         memory = min(max(scan.step_um / search.speed_um, _MIN_MEMORY_SAMPLES), memory)
     if not scan_baseline(scan, core.sensor, geometry, baseline, memory):
@@ -89,10 +88,11 @@ def _look_for_fringes(core: Core, baseline: int) -> None:
         powers = scan.frame_power, scan.frame_variance, full_power(core.sensor, geometry, baseline)
         map_envelope(core.envelope, baseline, position_um, *powers)
     if not (has_one_peak(scan) and _is_believable(core, baseline)):
+        core.report.doubted[baseline] |= swept and scan.found
         return
     if scan.is_central:
         _link(core, baseline)
-    elif not (swept or share_a_group(core.links, geometry, baseline)) and is_surely_elsewhere(scan):
+    elif joins and not swept and is_surely_elsewhere(scan):
         suggest_move(search, baseline, scan.delay_um, scan.peak_power)
 
 

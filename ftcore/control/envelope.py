@@ -20,6 +20,9 @@ _FLANK_SIGMAS = 2.5
 # One null away, the central lobe leaves under 0.05 of its power. A side lobe's inner neighbour has
 # over half of it.
 _MAX_FLANK_SHARE = 0.3
+# Where the stroke is too short for that, one flank will do if it is darker, even a little nearer.
+_NEAR_FLANK_FADES = 0.75
+_MAX_NEAR_FLANK_SHARE = 0.17
 
 
 class Envelope(Struct):
@@ -99,13 +102,18 @@ def seek_top(envelope: Envelope, baseline: int, seen_all: bool) -> None:
     if surest <= envelope.sighted_visibility[baseline] ** 2:
         return
     if surest > SIDE_LOBE_VISIBILITY**2:  # Then it need only beat the aliases either side.
-        reach = 2 if seen_all else _BINS_PER_REPEAT + 1
-        stands_out = math.isfinite(
-            _squared_visibility(envelope, baseline, top - reach, top + reach)[1]
-        )
+        stands_out = _has_seen(envelope, baseline, top, 2 if seen_all else _BINS_PER_REPEAT + 1)
     else:
-        stands_out = _has_faded(envelope, baseline, top, -1, surest)
-        stands_out &= _has_faded(envelope, baseline, top, 1, surest)
+        limit = _MAX_FLANK_SHARE * surest
+        stands_out = (
+            _flank(envelope, baseline, top, -1) < limit > _flank(envelope, baseline, top, 1)
+        )
+        if seen_all and not stands_out and _has_seen(envelope, baseline, top, 2):
+            flanks = (
+                _near_flank(envelope, baseline, top, -1),
+                _near_flank(envelope, baseline, top, 1),
+            )
+            stands_out = -math.inf < max(flanks) < _MAX_NEAR_FLANK_SHARE * surest
     if stands_out:
         slot = top % _BINS
         envelope.sighted_um[baseline] = _middle(envelope, baseline, top) * envelope.bin_um
@@ -116,11 +124,32 @@ def seek_top(envelope: Envelope, baseline: int, seen_all: bool) -> None:
 
 
 @kernel
-def _has_faded(envelope: Envelope, baseline: int, top: int, side: int, peak: float) -> bool:
+def _has_seen(envelope: Envelope, baseline: int, top: int, reach: int) -> bool:
+    return math.isfinite(_squared_visibility(envelope, baseline, top - reach, top + reach)[1])
+
+
+@kernel
+def _flank(envelope: Envelope, baseline: int, top: int, side: int) -> float:
+    """The most that the squared visibility can be, one null from the top."""
     near = top + side * envelope.fade_bins
-    far = near + side
-    squared, noise = _squared_visibility(envelope, baseline, min(near, far), max(near, far))
-    return squared + _FLANK_SIGMAS * noise < _MAX_FLANK_SHARE * peak
+    return _at_most(envelope, baseline, near, near + side)
+
+
+@kernel
+def _near_flank(envelope: Envelope, baseline: int, top: int, side: int) -> float:
+    """The same for as much of the flank as has been seen, or minus infinity for none."""
+    nearest = math.ceil(_NEAR_FLANK_FADES * envelope.fade_bins)
+    for farthest in range(envelope.fade_bins + 1, nearest - 1, -1):
+        squared = _at_most(envelope, baseline, top + side * nearest, top + side * farthest)
+        if math.isfinite(squared):
+            return squared
+    return -math.inf
+
+
+@kernel
+def _at_most(envelope: Envelope, baseline: int, one: int, other: int) -> float:
+    squared, noise = _squared_visibility(envelope, baseline, min(one, other), max(one, other))
+    return squared + _FLANK_SIGMAS * noise
 
 
 @kernel

@@ -18,8 +18,10 @@ class Report(Struct):
     orders_serial: int
     settled_serial: int  # of the last orders whose setpoint the slew has reached
     wrong_fringe_frames: int  # an estimate, on the frame that corrects a jump
+    search_laps: int  # that have covered the whole range, since the start
 
     # For each baseline
+    doubted: Bools1  # had fringes in this lap or the last, but maybe of another lobe
     usable: Bools1
     snr: Floats1
     phase_um: Floats1
@@ -43,6 +45,7 @@ class Report(Struct):
     def __init__(self, telescopes: int, baselines: int) -> None:
         per_baseline, per_telescope = np.zeros(baselines), np.zeros(telescopes)
         super().__init__(
+            doubted=per_baseline,
             usable=per_baseline,
             snr=per_baseline,
             phase_um=per_baseline,

@@ -26,6 +26,7 @@ _ALIAS_HANDICAP = 0.03  # Evenly spaced channels repeat exactly; take the neares
 _RIVAL_WITHIN_REPEATS = 0.75
 _EVIDENCE_TO_MOVE = 170.0  # S/N² summed over samples
 _FLASH_SHARE = 0.8
+_MAX_FLOOR_POWER = 1.0  # Up to this, power at every delay is noise that the calibration lacks.
 
 
 class Scan(Struct):
@@ -97,7 +98,7 @@ def scan_baseline(
     lone = sensor.channels > 1 and brightest > _FLASH_SHARE * incoherent
     flash = lone and incoherent > 4 * fringe_power(scan, baseline) + 20
     scan.flashed[baseline] = flash and not scan.flashed[baseline]
-    if scan.flashed[baseline]:
+    if scan.flashed[baseline] or sensor.spectrum.flash:
         return False
 
     keep = 1 - 1 / memory
@@ -113,12 +114,19 @@ def scan_baseline(
     scan.frame_power = in_step * (incoherent - NOISE_POWER)
     scan.frame_variance = 4 * in_step * max(incoherent - 1, 1.0)
     _find_peak(scan, scan.power[baseline], 1 / scan.weight[baseline])
+    scan.found = _is_a_fringe(scan, fringe_power(scan, baseline), in_step, sensor.channels)
+    return True
+
+
+@kernel
+def _is_a_fringe(scan: Scan, mean_power: float, in_step: float, channels: int) -> bool:
+    """Whether the peak is more than noise, given the mean power over all delays."""
+    floor_power = (in_step * mean_power - scan.peak_power) / max(in_step - 1, 0.5)
+    floor_power = min(max(floor_power, 0.0), _MAX_FLOOR_POWER)
     # Noise alone follows χ², whose tail this bounds (Laurent and Massart 2000).
     tail = _LOG_FALSE_ALARM / scan.samples
-    threshold = NOISE_POWER * (math.sqrt(2 * tail) + tail)
-    spread = _MIN_CONCENTRATION * sensor.channels * fringe_power(scan, baseline)
-    scan.found = scan.peak_power > max(threshold, spread)
-    return True
+    threshold = floor_power + (NOISE_POWER + floor_power) * (math.sqrt(2 * tail) + tail)
+    return scan.peak_power > max(threshold, _MIN_CONCENTRATION * channels * mean_power)
 
 
 @kernel

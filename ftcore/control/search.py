@@ -124,7 +124,7 @@ def reset_search(search: Search) -> None:
 @kernel
 def watch_flux(search: Search, sensor: Sensor, locked: Bools1) -> None:
     """Decide which telescopes are lit. Losing flux is no reason to search."""
-    for telescope in range(len(search.flux)):
+    for telescope in range(0 if sensor.spectrum.flash else len(search.flux)):
         search.flux[telescope] += (
             sensor.flux[telescope] - search.flux[telescope]
         ) / _FLUX_MEMORY_FRAMES
@@ -189,8 +189,8 @@ def plan_move(search: Search, group: Ints1) -> float:
 
 
 @kernel
-def watch_groups(search: Search, group: Ints1) -> None:
-    """Choose the anchor, count who has waited how long, and leave behind what has joined."""
+def watch_groups(search: Search, group: Ints1, locked_group: Ints1) -> None:
+    """Choose the anchor, count who has waited how long, and leave behind what has locked."""
     telescopes = len(group)
     if not search.sweeping:
         most = 0
@@ -203,9 +203,26 @@ def watch_groups(search: Search, group: Ints1) -> None:
     for telescope in range(telescopes):
         waits = search.lit[telescope] and group[telescope] != group[search.anchor]
         search.waited_frames[telescope] = search.waited_frames[telescope] + 1 if waits else 0
-        search.swept[group[telescope]] &= search.swept[telescope]
+        search.swept[locked_group[telescope]] &= search.swept[telescope]
     for telescope in range(telescopes):
-        search.swept[telescope] = search.swept[group[telescope]]
+        search.swept[telescope] = search.swept[locked_group[telescope]]
+
+
+@kernel
+def is_caught(search: Search, group: Ints1) -> bool:
+    """Whether a swept telescope has a new link. That may yet be lost, so the sweep only waits."""
+    caught = False
+    for telescope in range(len(group)):
+        caught |= bool(search.swept[telescope] != search.swept[group[telescope]])
+    return caught
+
+
+@kernel
+def keep_lit_ones(search: Search) -> None:
+    """A moment of darkness on the way must not start a sweep all over again."""
+    for telescope in range(len(search.swept)):
+        if search.swept[telescope] and search.lit[telescope]:
+            search.waited_frames[telescope] += search.delay_frames
 
 
 @kernel

@@ -17,6 +17,8 @@ from ftcore.control.search import (
     end_sweep,
     frames_to_detect,
     has_covered_all,
+    is_caught,
+    keep_lit_ones,
     plan_move,
     plan_sweep,
     set_speed,
@@ -33,7 +35,7 @@ _FIRST_WAIT_SHARE = 0.1
 def search_for_fringes(core: Core) -> None:
     """Take one step of a move, or else of the sweep."""
     search = core.search
-    watch_groups(search, core.links.group)
+    watch_groups(search, core.links.group, core.links.locked_group)
     if _is_one_group(core) and not (search.sweeping or search.moving):
         return
     if not search.moving:
@@ -141,6 +143,8 @@ def _begin_lap(core: Core) -> bool:
     if not _choose_swept(core):
         return False
     clear_envelope(core.envelope)
+    for baseline in range(core.geometry.baselines):
+        core.report.doubted[baseline] = False
     return True
 
 
@@ -178,6 +182,8 @@ def _sweep(core: Core) -> None:
     if not anyone:
         end_sweep(search)
         return
+    if is_caught(search, core.links.group):
+        return
     step_um = plan_sweep(search)
     if _try_shift(core):
         home = advance_sweep(search, step_um)
@@ -188,14 +194,17 @@ def _sweep(core: Core) -> None:
     # Telescopes join or leave only here, so that each is searched about where it was lost.
     if home and has_covered_all(search):
         _end_lap(core)
-    elif home and not _choose_swept(core):
-        end_sweep(search)
+    elif home:
+        keep_lit_ones(search)
+        if not _choose_swept(core):
+            end_sweep(search)
 
 
 @kernel
 def _end_lap(core: Core) -> None:
     for baseline in range(core.geometry.baselines):
         seek_top(core.envelope, baseline, True)
+    core.report.search_laps += 1
     turn = core.search.turn
     end_sweep(core.search)
     core.search.turn = turn + 1

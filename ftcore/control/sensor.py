@@ -171,6 +171,8 @@ def sense(sensor: Sensor, geometry: Geometry, pixels: Floats2) -> None:
     _measure_fluxes(sensor, geometry)
     if mean(sensor.flux_snr) > 1:
         _measure_spectrum(sensor, geometry)
+    else:
+        sensor.spectrum.flash = False
     for baseline in range(geometry.baselines):
         _measure_baseline(sensor, geometry, baseline)
     push(sensor.snr_window, 0)

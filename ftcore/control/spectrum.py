@@ -13,6 +13,7 @@ _MIN_WEIGHT = 0.02
 class Spectrum(Struct):
     weighs_channels: bool
     frames: int
+    flash: bool  # One channel alone is far too bright in this frame.
     frame_flux: Floats1  # (channels,) of all telescopes, in this frame
     frame_variance: Floats1  # (channels,) of all baselines' Γ, in this frame
     flux: Floats1  # smoothed
@@ -39,12 +40,15 @@ def update_spectrum(spectrum: Spectrum) -> None:
     spectrum.frames = min(spectrum.frames + 1, _MEMORY_FRAMES)
     pace = 1 / spectrum.frames
     flux, variance, weight = spectrum.flux, spectrum.variance, spectrum.weight
+    too_bright = 0
     for channel in range(len(flux)):
         # A cosmic ray counts for no more than a bright frame.
         ceiling = 4 * variance[channel] if spectrum.frames > 1 else np.inf
         share = min(ceiling / spectrum.frame_variance[channel], 1.0)
+        too_bright += share < 1
         flux[channel] += pace * (share * spectrum.frame_flux[channel] - flux[channel])
         variance[channel] += pace * (share * spectrum.frame_variance[channel] - variance[channel])
+    spectrum.flash = too_bright == 1 < len(flux) and not spectrum.flash
     if spectrum.weighs_channels and spectrum.frames >= _TRUSTED_AFTER_FRAMES:
         for channel in range(len(flux)):
             weight[channel] = max(flux[channel] / variance[channel], 1e-100)

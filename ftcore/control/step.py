@@ -8,7 +8,6 @@ import math
 
 from ftcore.compiled import Floats2, kernel
 from ftcore.control.acquisition import forget_fringes, review_links
-from ftcore.control.searching import search_for_fringes
 from ftcore.control.algebra import fill, mean
 from ftcore.control.centring import track_white_light, update_phase_closures
 from ftcore.control.closure import reset_closures
@@ -23,6 +22,7 @@ from ftcore.control.reporting import write_report
 from ftcore.control.response import delivered, through
 from ftcore.control.safety import guard
 from ftcore.control.search import watch_flux
+from ftcore.control.searching import search_for_fringes
 from ftcore.control.sensor import screen, sense, set_corrector
 from ftcore.control.white_light import forget_zero
 

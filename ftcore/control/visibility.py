@@ -10,7 +10,7 @@ import numpy as np
 
 from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Ints1, Struct, kernel
-from ftcore.control.algebra import clamp, fill
+from ftcore.control.algebra import fill
 from ftcore.control.links import NOISE_POWER
 from ftcore.control.lobes import Lobes
 from ftcore.control.settings import ControlSettings
@@ -19,7 +19,7 @@ _MEMORY_S = 5.0
 _FORGET_AFTER_S = 10.0  # Longer than a chop, and shorter than a change of star.
 _MAX_KNOWN_SHARE = 0.8
 _SLIP_SHARE = 0.8  # Of that: a loop that has slipped to another lobe sits on its very top.
-_SLIP_FRAMES = 20.0
+_SLIP_FRAMES = 24.0
 _STEADY_FLUX_SHARE = 0.6
 # With only the sum of the fluxes, the others' light makes a baseline seem brighter or fainter.
 _SUMMED_FLUX_DOUBT = 1.5
@@ -102,9 +102,10 @@ def has_slipped(
     """Whether a linked baseline's fringes have faded while its light has not."""
     usual_power = visibility.unit_power[baseline] / visibility.weight[baseline]
     if unit_power > _STEADY_FLUX_SHARE * usual_power:
-        least_snr = math.sqrt(_squared(visibility, baseline) * unit_power)
-        least_snr *= visibility.slip_share * _envelope(visibility, target_um)
-        shortfall = visibility.shortfall[baseline] + clamp(least_snr - frame_snr, 1.0)
+        share = visibility.slip_share * _envelope(visibility, target_um)
+        least_power = share**2 * _squared(visibility, baseline) * unit_power
+        sigmas = (least_power + NOISE_POWER - frame_snr**2) / (2 * math.sqrt(least_power + 1))
+        shortfall = visibility.shortfall[baseline] + min(max(sigmas, -4.0), 1.0)
         visibility.shortfall[baseline] = max(shortfall, 0.0)
     if visibility.shortfall[baseline] < _SLIP_FRAMES:
         return False

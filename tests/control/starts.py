@@ -37,11 +37,12 @@ def false_frames(frames, fringe_um):
     return int((alone | apart | (tracking(frames) & ~near.all(axis=(1, 2)))).sum())
 
 
-def acquire(limit_s, control=None, stay_s=1.0, **sim):
+def acquire(limit_s, control=None, stay_s=2.0, calibration=None, **sim):
     """Run until it has tracked for `stay_s`, or for `limit_s` without a lock."""
 
     async def run():
-        async with simulated_tracker(sim=sim, control=control or {}) as tracker:
+        settings = {"sim": sim, "control": control or {}, "calibration": calibration}
+        async with simulated_tracker(**settings) as tracker:
             await tracker.start()
             blocks = []
             while tracker.status.time_s < limit_s and tracker.status.state != "tracking":

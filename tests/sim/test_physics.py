@@ -95,6 +95,25 @@ def test_the_envelope_and_motion_cost_contrast_as_sincs():
     assert blur.mean() < 0.97
 
 
+def test_a_soft_channel_fades_as_the_transform_of_its_passband():
+    sky = {"wavelengths_um": [2.2], "snr": 200, "adu_per_electron": 0.1, **STILL}
+    centred, far = (
+        open_loop(0.2, channel_shape="gaussian", offset_um=[um, 0, 0, 0], **sky).snr[:, 0].mean()
+        for um in (0, 30)
+    )
+    widths = np.linspace(-3, 3, 601)
+    passband = 0.5 ** ((2 * widths) ** 2)
+    fringes = np.cos(2 * np.pi * 30 * widths * 0.085 / 2.2**2)
+    assert far / centred == pytest.approx(passband @ fringes / passband.sum(), rel=0.01)
+
+
+def test_a_halo_adds_light_but_no_fringes():
+    sky = {"flux_e_per_s": 1e7, **STILL}
+    point, haloed = (open_loop(0.2, compact_share=share, **sky) for share in (1, 0.25))
+    assert haloed.flux.mean() == pytest.approx(point.flux.mean(), rel=0.01)
+    assert haloed.snr.mean() == pytest.approx(point.snr.mean() / 4, rel=0.03)
+
+
 def test_a_disc_has_its_first_null_where_it_should():
     diameter_mas = np.degrees(1.21967 * 2.2e-6 / 100) * 3.6e6
     settings = SimSettings(
