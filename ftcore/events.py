@@ -7,13 +7,16 @@ from typing import ClassVar
 from ftcore.state import State
 
 __all__ = [
+    "CameraFault",
     "CameraResumed",
     "CameraSilent",
+    "CounterWrapped",
     "Event",
     "EventsLost",
     "ExposureEnded",
     "FellBack",
     "FitRefused",
+    "FringeChanged",
     "FringeJump",
     "InvalidFrames",
     "NodeJoined",
@@ -62,13 +65,21 @@ class FringeJump(Event):
 
 
 @dataclass(frozen=True)
+class FringeChanged(Event):
+    """The loop chose another fringe, and each telescope's path is this many fringes shorter."""
+
+    fringes: tuple[int, ...]
+    is_warning = False
+
+
+@dataclass(frozen=True)
 class StrokeExhausted(Event):
     """The actuators cannot reach the fringes."""
 
 
 @dataclass(frozen=True)
 class InvalidFrames(Event):
-    """Frames were wholly saturated, blank or not finite, so the loop only predicted through them."""
+    """Frames were saturated, blank, repeated or not finite, so the loop only predicted."""
 
     count: int
 
@@ -91,7 +102,21 @@ class CameraSilent(Event):
 
 @dataclass(frozen=True)
 class CameraResumed(Event):
-    """Frames are coming again."""
+    """Frames are coming again, or at the right rate again."""
+
+    is_warning = False
+
+
+@dataclass(frozen=True)
+class CameraFault(Event):
+    """The camera's numbers, times or pixels cannot be right. `fault` is such as "wrong_rate"."""
+
+    fault: str
+
+
+@dataclass(frozen=True)
+class CounterWrapped(Event):
+    """The camera's frame number ran out of bits and began again. No count is lost."""
 
     is_warning = False
 

@@ -67,3 +67,6 @@ class Status:
     """Only a simulator knows it."""
     latency_us: Latency
     scheduling: Scheduling
+
+    fringe_count: tuple[int, ...] = ()
+    """Whole fringes taken off each telescope's path since the start, jumps included."""

@@ -26,7 +26,7 @@ class Faulty(Backend):
         self.calibration, self.extras = self.simulator.calibration, self.simulator.extras
         self.lockstep = lockstep
         self.read_status = self.write_status = self.skip = 0
-        self.spoil = None
+        self.spoil = self.restamp = None
         self.commands = []
         self.opened = self.closed = 0
 
@@ -41,14 +41,16 @@ class Faulty(Backend):
         self.opened += 1
         camera, actuators = self.simulator.open()
 
-        def read(context, pixels, *rest):
+        def read(context, pixels, stamp, *rest):
             if self.read_status:
                 return self.read_status
             for _ in range(self.skip + 1):
-                status = READ(camera.function)(camera.context, pixels, *rest)
+                status = READ(camera.function)(camera.context, pixels, stamp, *rest)
             self.skip = 0
             if self.spoil:
                 self.spoil(doubles(pixels, 144))
+            if self.restamp:
+                self.restamp(doubles(stamp, 2).view(np.int64))
             return status
 
         def write(context, frame, volts, delay_lines):

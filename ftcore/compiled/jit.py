@@ -28,7 +28,9 @@ _OPTIONS = {
 # Each of these packages may call the kernels of those before it.
 _LAYERS = [Path(__file__).parents[1] / name for name in ("compiled", "control", "realtime")]
 # Kernels take constants from these too.
-_CONSTANTS = [Path(__file__).parents[1] / name for name in ("state.py", "scheduling.py")]
+_CONSTANTS = [
+    Path(__file__).parents[1] / name for name in ("state.py", "scheduling.py", "camera_faults.py")
+]
 # A file may be edited after its import, and then what runs is no longer what is on the disk.
 _imported: dict[Path, bytes] = {}
 

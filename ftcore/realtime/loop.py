@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ftcore.camera_faults import WILD_PIXEL, WRONG_RATE
 from ftcore.compiled import Floats1, Floats2, Ints1, Mailbox, Struct, entry, kernel, receive
 from ftcore.compiled.memory import address_of, array_at, call_c, copy_words, load_acquire
 from ftcore.compiled.ring import Ring, commit, stage
@@ -13,16 +14,19 @@ from ftcore.control.core import Core
 from ftcore.control.safety import adopt_model
 from ftcore.control.step import INVALID, MISSED, SEEN, prepare, respond
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend
+from ftcore.realtime.camera import EARLY, FRESH, STALE, Camera, check_frame
 from ftcore.realtime.clock import now_ns, sleep_ns
 from ftcore.realtime.pixels import Readout, to_electrons
+from ftcore.realtime.repeats import note_mirrors
 
 _TELEMETRY_ROWS = 8192
 _WAIT_NS = 20_000_000  # The longest that the stop flag goes unread.
 _SILENCE_S = 0.2
 # By then every link is lost and the prediction is spent, so more steps would only add delay.
 _MAX_CATCH_UP_FRAMES = 32
-_MAX_CREDIBLE_GAP = 10**9
 _MAX_PARKING_S = 5.0
+_SILENT = -1  # in place of what `check_frame` makes of a frame
+_STALE_PERIODS = 2  # A camera that is polled may repeat a frame until the next is ready.
 
 
 class Timing(Struct):
@@ -35,7 +39,9 @@ class Timing(Struct):
     missed_frames: int  # since the start
     invalid_frames: int
     clipped_pixels: int  # in this frame
-    wild_pixel: bool  # One was saturated, with no star bright enough to do that.
+    camera_number: int
+    camera_faults: int  # bits, for all that was wrong since the last row
+    wrong_period_ns: int  # the camera's, as measured, or zero while it is right
     silent: bool  # This row stands in for frames that the camera never sent.
     extras: Floats1
 
@@ -60,14 +66,14 @@ class Loop(Struct):
     empty: bool  # Only read and write, to find the floor that the machine and the backend set.
 
     started: bool
-    camera_number: int  # of the last frame read
-    heard_ns: int  # when the last row was made
-    stood_in_frames: int  # counted during a silence, before the camera could say how many
+    heard_ns: int  # how far the rows have counted the time
+    idle_ns: int  # when the last row was done with
 
     pixels: Floats2  # (channels, outputs)
     stamp: Ints1  # (2,) the camera's frame number, and when the frame was ready
     feedback: Floats1  # applied volts, delay-line positions, then the backend's extras
 
+    camera: Camera
     readout: Readout
     core: Core
     timing: Timing
@@ -91,6 +97,12 @@ class Loop(Struct):
             pixels=np.zeros_like(calibration.dark_adu),
             stamp=np.zeros(2),
             feedback=np.zeros(2 * calibration.telescopes + extras),
+            camera=Camera(
+                calibration.frame_period,
+                calibration.bad_pixels,
+                calibration.telescopes,
+                backend.lockstep,
+            ),
             readout=Readout(calibration),
             core=core,
             timing=timing,
@@ -107,14 +119,15 @@ def run_frames(loop: Loop, rows: int) -> int:
     loop.heard_ns = now_ns()
     while rows > 0 and load_acquire(loop.stop, 0) == 0:
         status = _read(loop)
-        silent = status == TIMED_OUT
-        if silent and now_ns() - loop.heard_ns < loop.silence_ns:
-            continue
-        if status != OK and not silent:
+        if status not in (OK, TIMED_OUT):
             return status
-        status = _serve_frame(loop, silent)
+        read_ns = now_ns()
+        verdict = _check(loop, read_ns) if status == OK else _SILENT
+        if not _makes_a_row(loop, verdict, read_ns):
+            continue
+        status = _serve_frame(loop, verdict, read_ns)
         # In lockstep this is the event loop's thread, which must not sit out a long silence.
-        if status != OK or (silent and not loop.paced):
+        if status != OK or (verdict == _SILENT and not loop.paced):
             return status
         rows -= 1
     return OK
@@ -141,7 +154,7 @@ def park(loop: Loop) -> int:
 @kernel
 def _read(loop: Loop) -> int:
     fill(loop.feedback, math.nan)
-    loop.stamp[0] = loop.camera_number + 1
+    loop.stamp[0] = loop.camera.number + 1
     loop.stamp[1] = 0
     buffers = (address_of(loop.pixels), address_of(loop.stamp), address_of(loop.feedback))
     return int(call_c(loop.read_function, (loop.read_context, *buffers, _WAIT_NS)))
@@ -154,33 +167,58 @@ def _write(loop: Loop) -> int:
     core = loop.core
     note_written(core.actuators)
     commands = (address_of(core.actuators.volts), address_of(core.delay_lines.command_um))
-    return int(call_c(loop.write_function, (loop.write_context, loop.camera_number, *commands)))
+    number = loop.timing.camera_number
+    return int(call_c(loop.write_function, (loop.write_context, number, *commands)))
 
 
 @kernel
-def _serve_frame(loop: Loop, silent: bool) -> int:
-    core, timing = loop.core, loop.timing
-    read_ns = now_ns()
+def _check(loop: Loop, read_ns: int) -> int:
+    loop.timing.camera_number = loop.stamp[0]
+    pixels = array_at(address_of(loop.pixels), loop.pixels.size, np.float64)
+    return check_frame(loop.camera, pixels, loop.stamp, loop.idle_ns, read_ns)
+
+
+@kernel
+def _makes_a_row(loop: Loop, verdict: int, read_ns: int) -> bool:
+    waited_ns = read_ns - loop.heard_ns
+    if verdict == _SILENT:
+        return waited_ns >= loop.silence_ns
+    if verdict == STALE and loop.paced and waited_ns < _STALE_PERIODS * loop.period_ns:
+        sleep_ns(min(loop.period_ns // 16, _WAIT_NS))  # A hung camera may answer at once.
+        return False
+    return verdict != EARLY
+
+
+@kernel
+def _serve_frame(loop: Loop, verdict: int, read_ns: int) -> int:
+    core, timing, camera = loop.core, loop.timing, loop.camera
+    silent = verdict == _SILENT
     if not (loop.started or silent):
         _take_over_delay_lines(loop)
+        loop.started = True
     if loop.keeps_pixels:
         _keep_pixels(loop, silent)
-    missed = _count_silence(loop, read_ns) if silent else _count_gap(loop)
-    loop.heard_ns = read_ns
+    if verdict == FRESH:
+        ticks, missed, loop.heard_ns = camera.ticks, camera.missed, read_ns
+    else:
+        ticks = _stand_in(loop, read_ns, by_clock=silent or loop.paced)
+        missed = ticks - 1
     if not loop.empty:
-        _step(loop, missed, silent)
+        _step(loop, ticks, missed, _take_pixels(loop, verdict))
     timing.step_ns = now_ns() - read_ns
     status = _write(loop)
     loop.write_failed = status != OK
-    timing.ready_ns = loop.stamp[1] if 0 < loop.stamp[1] <= read_ns else read_ns
+    timing.ready_ns = camera.ready_ns if verdict == FRESH else read_ns
     timing.latency_ns = now_ns() - timing.ready_ns
 
     timing.silent = silent
-    timing.missed_frames += missed + silent if loop.started else 0
+    timing.missed_frames += ticks - 1 + silent if loop.started else 0
     timing.invalid_frames += not (silent or core.report.valid)
+    _report_camera(loop)
     prepare_ns = now_ns()
     prepare(core)
-    timing.prepare_ns = now_ns() - prepare_ns
+    loop.idle_ns = now_ns()
+    timing.prepare_ns = loop.idle_ns - prepare_ns
     stage(loop.telemetry, core.report.words, 0)
     stage(loop.telemetry, timing.words, len(core.report.words))
     commit(loop.telemetry)
@@ -190,18 +228,41 @@ def _serve_frame(loop: Loop, silent: bool) -> int:
 
 
 @kernel
-def _step(loop: Loop, missed: int, silent: bool) -> None:
+def _take_pixels(loop: Loop, verdict: int) -> int:
+    loop.timing.clipped_pixels = 0
+    if verdict != FRESH:
+        return INVALID
+    usable = to_electrons(loop.readout, loop.pixels)
+    loop.timing.clipped_pixels = loop.readout.clipped_pixels
+    loop.camera.faults |= WILD_PIXEL if loop.readout.wild_frames else 0
+    return SEEN if usable and not loop.camera.pace.unusable else INVALID
+
+
+@kernel
+def _step(loop: Loop, ticks: int, missed: int, quality: int) -> None:
+    """The count moves by `ticks`. Only frames that the camera made are predicted through."""
     core = loop.core
     _take_feedback(loop)
-    for _ in range(min(missed, _MAX_CATCH_UP_FRAMES)):
+    predicted = min(missed, _MAX_CATCH_UP_FRAMES)
+    for _ in range(predicted):
         respond(core, loop.pixels, MISSED)
         prepare(core)
-    core.frame += max(missed - _MAX_CATCH_UP_FRAMES, 0)
+    core.frame += ticks - 1 - predicted
     receive(loop.orders, core.orders.words)
-    usable = not silent and to_electrons(loop.readout, loop.pixels)
-    loop.timing.clipped_pixels = 0 if silent else loop.readout.clipped_pixels
-    loop.timing.wild_pixel = not silent and loop.readout.wild_frames > 0
-    respond(core, loop.pixels, SEEN if usable else INVALID)
+    respond(core, loop.pixels, quality)
+
+
+@kernel
+def _report_camera(loop: Loop) -> None:
+    core, camera = loop.core, loop.camera
+    if camera.repeats.same_frames:
+        has_fringes = False
+        for usable in core.report.usable:
+            has_fringes |= usable
+        note_mirrors(camera.repeats, core.actuator_um, core.geometry.wavelength_um, has_fringes)
+    loop.timing.camera_faults = camera.faults | (WRONG_RATE if camera.pace.unusable else 0)
+    loop.timing.wrong_period_ns = camera.pace.wrong_period_ns
+    camera.faults = 0
 
 
 @kernel
@@ -225,22 +286,12 @@ def _keep_pixels(loop: Loop, silent: bool) -> None:
 
 
 @kernel
-def _count_gap(loop: Loop) -> int:
-    """Frames missed before this one. A number that runs backwards is a camera that restarted."""
-    gap = loop.stamp[0] - loop.camera_number - 1 - loop.stood_in_frames
-    known = loop.started and 0 < gap < _MAX_CREDIBLE_GAP
-    loop.started = True
-    loop.camera_number = loop.stamp[0]
-    loop.stood_in_frames = 0
-    return int(gap) if known else 0
-
-
-@kernel
-def _count_silence(loop: Loop, time_ns: int) -> int:
-    """With no camera, the clock and the orders must still go on."""
-    frames = (time_ns - loop.heard_ns) // loop.period_ns
-    loop.stood_in_frames += frames
-    return frames - 1
+def _stand_in(loop: Loop, time_ns: int, by_clock: bool) -> int:
+    """With no new frame, the count and the orders must still go on."""
+    frames = max((time_ns - loop.heard_ns) // loop.period_ns, 1) if by_clock else 1
+    loop.heard_ns = loop.heard_ns + frames * loop.period_ns if by_clock else time_ns
+    loop.camera.stood_in_frames += frames
+    return frames
 
 
 @kernel

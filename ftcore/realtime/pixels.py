@@ -21,6 +21,7 @@ class Readout(Struct):
     electrons_per_adu: float
     saturation_adu: float
     good_pixels: int
+    first_good: int
     clipped_pixels: int  # in this frame, by light
     clipped_frames: int  # in a row
     clipped_share: float  # of the pixels, averaged over those
@@ -34,6 +35,7 @@ class Readout(Struct):
             electrons_per_adu=1 / calibration.adu_per_electron,
             saturation_adu=calibration.saturation_adu or math.inf,
             good_pixels=(~calibration.bad_pixels).sum(),
+            first_good=calibration.bad_pixels.argmin(),
             dark_adu=calibration.dark_adu.ravel(),
             bad=calibration.bad_pixels.ravel(),
         )
@@ -46,33 +48,33 @@ def to_electrons(readout: Readout, frame: Floats2) -> bool:
     Clipped pixels are used as they read, which bends a fringe's phase only a little.
     """
     pixels = array_at(address_of(frame), frame.size, np.float64)
-    lowest_adu, highest_adu = math.inf, -math.inf
+    first_adu, limit_adu = pixels[readout.first_good], readout.saturation_adu
+    unlike = saturated = 0
     for index in range(len(pixels)):
-        if not readout.bad[index]:
-            adu = pixels[index]
-            lowest_adu, highest_adu = min(lowest_adu, adu), max(highest_adu, adu)
+        adu, good = pixels[index], not readout.bad[index]
+        unlike += good & (adu != first_adu)
+        saturated += good & (adu >= limit_adu) & (adu < math.inf)
     # Less the dark, a buffer that was never filled would pass for a fringe with no photon noise.
-    usable = lowest_adu < highest_adu
+    usable = unlike > 0
     readout.clipped_pixels = 0
-    if readout.saturation_adu <= highest_adu < math.inf:
-        usable &= _bear_saturation(readout, pixels, frame.shape[1])
+    if saturated:
+        usable &= _bear_saturation(readout, pixels, saturated, frame.shape[1])
     else:
         readout.clipped_frames = readout.wild_frames = 0
+    electrons_per_adu = readout.electrons_per_adu
     for index in range(len(pixels)):
-        pixels[index] = (pixels[index] - readout.dark_adu[index]) * readout.electrons_per_adu
+        pixels[index] = (pixels[index] - readout.dark_adu[index]) * electrons_per_adu
     return usable
 
 
 @kernel
-def _bear_saturation(readout: Readout, pixels: Floats1, outputs: int) -> bool:
+def _bear_saturation(readout: Readout, pixels: Floats1, saturated: int, outputs: int) -> bool:
     """Tell a bright star from a wild pixel. Return False if the frame is to be skipped."""
-    saturated, star_is_bright = 0, False
+    star_is_bright = False
     for index in range(len(pixels)):
         adu, dark_adu, good = pixels[index], readout.dark_adu[index], not readout.bad[index]
-        clipped = adu >= readout.saturation_adu
         near = adu - dark_adu > _MIN_RUNNER_UP * (readout.saturation_adu - dark_adu)
-        saturated += good & clipped
-        star_is_bright |= good & near & (not clipped)
+        star_is_bright |= good & near & (adu < readout.saturation_adu)
     if star_is_bright or 2 * saturated >= readout.good_pixels:
         readout.clipped_pixels, readout.wild_frames = saturated, 0
         return not _is_dazzled(readout)
@@ -102,5 +104,5 @@ def _patch_channel(readout: Readout, pixels: Floats1, first: int, end: int) -> N
             light_adu += pixels[index] - readout.dark_adu[index]
             count += 1
     for index in range(first, end):
-        if pixels[index] >= readout.saturation_adu:
+        if readout.saturation_adu <= pixels[index] < math.inf:
             pixels[index] = readout.dark_adu[index] + light_adu / max(count, 1)

@@ -9,6 +9,8 @@ from ftcore.state import TRACKING
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.statistics import Mean
 
+_MAX_COAST_S, _MAX_COAST_FRAMES = 0.05, 32
+
 
 class Exposure:
     """The figures grow while the exposure is open, and are final once it has closed."""
@@ -23,6 +25,8 @@ class Exposure:
         self.fringe_jumps = 0
         self._fringe_um = calibration.central_wavelength
         self._first, self._second = np.transpose(calibration.baselines)
+        self._coast_frames = max(round(_MAX_COAST_S / calibration.frame_period), _MAX_COAST_FRAMES)
+        self._missed_frames = 0
         self._tracking_frames = 0
         self._locked_frames = np.zeros(len(self._first))
         self._squared = Mean(len(self._first))
@@ -74,9 +78,15 @@ class Exposure:
         numbers = block["frame"]
         if not self.frames:
             self.start_frame = int(numbers[0])
+        if not self.frames or block.lost:
+            self._missed_frames = int(block["missed_frames"][0])
         # Each row also stands for the frames that were missed just before it.
         spans = np.diff(numbers, prepend=self.start_frame + self.frames - 1)
         self.frames += int(spans.sum())
+        # A lock on both sides of a long pause says nothing of the time between.
+        missed = np.diff(block["missed_frames"], prepend=self._missed_frames)
+        self._missed_frames = int(block["missed_frames"][-1])
+        spans = np.where(missed > self._coast_frames, 1, spans)
         self._tracking_frames += int(spans[block["state"] == TRACKING].sum())
         locked = block["locked"] & ~(block["hold"] | block["saturated"])[:, None]
         self._locked_frames += spans @ (locked[:, self._first] & locked[:, self._second])

@@ -118,6 +118,7 @@ class StatusReport(BaseModel):
     true_residual_nm: Unknowable | None
     latency_us: LatencyReport
     scheduling: Scheduling
+    fringe_count: list[int]
 
 
 class InstrumentReport(BaseModel):

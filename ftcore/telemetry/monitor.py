@@ -1,6 +1,5 @@
 """Watch the telemetry go by: raise events from it, and keep the status's averages."""
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -12,15 +11,11 @@ from ftcore.scheduling import Scheduling
 from ftcore.state import STATES, State
 from ftcore.status import SourceStatus, Status
 from ftcore.telemetry.block import Telemetry
+from ftcore.telemetry.camera_watch import CameraWatch
+from ftcore.telemetry.noticing import Reminders, changes
 from ftcore.telemetry.statistics import Statistics
 
 _AVERAGING_S = 0.5
-_REMINDER_S = 10.0  # A lasting fault is told again this often.
-_LASTING_SHARE = (
-    0.05  # Fewer frames than this with clipped pixels are no reason to change the gain.
-)
-_MAX_TELLING_SHARE = 0.8
-_HEADROOM = 2.0  # for the star's colour, and for its flux to vary
 _FELL_BACK = (
     "the loop was amplifying, most likely from actuator latency or gain that the calibration "
     "does not have; it is on a gentle integrator while it measures them"
@@ -31,19 +26,21 @@ class Monitor:
     def __init__(self, calibration: Calibration) -> None:
         self._baselines = len(calibration.baselines)
         self._period_s = calibration.frame_period
-        self._good_pixels = int((~calibration.bad_pixels).sum())
+        self._fringe_um = calibration.central_wavelength
+        self._camera = CameraWatch(calibration)
         self._state = State.IDLE
-        self._silent = self._fallen_back = False
+        self._fallen_back = False
         self._fringe_jumps = 0
-        self._invalid_told = 0
-        self._next_reminder: dict[type[events.Event], float] = {}
+        self._fringe_count = np.zeros(calibration.telescopes, np.int64)
+        self._reminders = Reminders(self._period_s)
         self._unaveraged: list[Telemetry] = []
         self._next_average = 0.0
         self._averages = _averages(Statistics(self._baselines))
 
     def watch(self, block: Telemetry) -> list[events.Event]:
         """Take the next block, and return its events in order."""
-        found = [*self._camera(block), *self._states(block), *self._jumps(block)]
+        found = [*self._camera.watch(block), *self._states(block)]
+        found += [*self._changes_of_fringe(block), *self._jumps(block)]
         self._unaveraged.append(block)
         if block["frame"][-1] >= self._next_average:
             self._next_average = block["frame"][-1] + _AVERAGING_S / self._period_s
@@ -51,7 +48,7 @@ class Monitor:
             statistics.add(recent := Telemetry.join(self._unaveraged))
             self._averages = _averages(statistics)
             self._unaveraged = []
-            found += self._saturation(recent)
+            found += self._camera.saturation(recent)
         return sorted([*found, *self._faults(block)], key=lambda event: event.frame)
 
     def status(
@@ -67,7 +64,7 @@ class Monitor:
         )
 
     def _states(self, block: Telemetry) -> Iterator[events.Event]:
-        for row in _changes(block["state"], STATES.index(self._state)):
+        for row in changes(block["state"], STATES.index(self._state)):
             old, self._state = self._state, STATES[block["state"][row]]
             message = str(self._state)
             missing = np.flatnonzero(~block["locked"][row]) + 1
@@ -77,15 +74,6 @@ class Monitor:
                 message += f", with no lock on telescope {', '.join(map(str, missing))}"
             yield events.StateChanged(int(block["frame"][row]), message, old, self._state)
 
-    def _camera(self, block: Telemetry) -> Iterator[events.Event]:
-        for row in _changes(block["silent"], self._silent):
-            self._silent = not self._silent
-            frame = int(block["frame"][row])
-            if self._silent:
-                yield events.CameraSilent(frame, "the camera is sending no frames")
-            else:
-                yield events.CameraResumed(frame, "the camera is sending frames")
-
     def _jumps(self, block: Telemetry) -> Iterator[events.Event]:
         for row in np.flatnonzero(block["wrong_fringe_frames"]):
             self._fringe_jumps += 1
@@ -94,40 +82,35 @@ class Monitor:
             message = f"corrected a fringe jump of {', '.join(named)}"
             yield events.FringeJump(int(block["frame"][row]), message, fringes)
 
+    def _changes_of_fringe(self, block: Telemetry) -> Iterator[events.Event]:
+        """Whatever the count gained that no jump explains, in rows that were lost too."""
+        counts, before = block["fringe_count"], self._fringe_count
+        if (counts == before).all() and not block["wrong_fringe_frames"].any():
+            return
+        self._fringe_count = counts[-1].copy()
+        steps = np.diff(counts, axis=0, prepend=before[None]) - block["fringe_jump"]
+        for row in np.flatnonzero(steps.any(axis=1)):
+            fringes = tuple(steps[row].tolist())
+            named = [
+                f"telescope {j}'s path is {abs(n) * self._fringe_um:.2f} µm "
+                f"{'shorter' if n > 0 else 'longer'} ({n:+d})"
+                for j, n in enumerate(fringes, start=1)
+                if n
+            ]
+            cause = "moved to the white-light fringe"
+            if row == 0 and block.lost:
+                cause = "changed fringe while telemetry was lost"
+            message = f"{cause}: {', '.join(named)}"
+            yield events.FringeChanged(int(block["frame"][row]), message, fringes)
+
     def _faults(self, block: Telemetry) -> Iterator[events.Event]:
-        for row in _changes(block["fallen_back"], self._fallen_back):
+        for row in changes(block["fallen_back"], self._fallen_back):
             self._fallen_back = not self._fallen_back
             if self._fallen_back:
                 yield events.FellBack(int(block["frame"][row]), _FELL_BACK)
         frame = int(block["frame"][-1])
-        if block["saturated"].any() and self._is_due(events.StrokeExhausted, frame):
+        if block["saturated"].any() and self._reminders.is_due(events.StrokeExhausted, frame):
             yield events.StrokeExhausted(frame, "the actuators are at the end of their stroke")
-        count = int(block["invalid_frames"][-1]) - self._invalid_told
-        if count and self._is_due(events.InvalidFrames, frame):
-            self._invalid_told += count
-            message = f"pixels were saturated, blank or not finite in {count} of the frames"
-            yield events.InvalidFrames(frame, message, count)
-
-    def _saturation(self, recent: Telemetry) -> Iterator[events.Event]:
-        frame, clipped = int(recent["frame"][-1]), recent["clipped_pixels"]
-        lasting = np.count_nonzero(clipped) > max(_LASTING_SHARE * recent.frames, 1)
-        if not (lasting and self._is_due(events.PixelsSaturated, frame)):
-            return
-        share = float(clipped[clipped > 0].mean()) / self._good_pixels
-        message = f"the star saturates {max(share, 0.01):.0%} of the pixels"
-        message += ": turn the camera's gain down"
-        excess = None
-        if share < _MAX_TELLING_SHARE:
-            # A fringe 1 + cos φ spends this share of its phases over cos²(π share/2) of its peak.
-            excess = float(f"{_HEADROOM / math.cos(math.pi * share / 2) ** 2:.2g}")
-            message += f" by a factor of about {excess:g}"
-        yield events.PixelsSaturated(frame, message, share, excess)
-
-    def _is_due(self, kind: type[events.Event], frame: int) -> bool:
-        if frame < self._next_reminder.get(kind, 0):
-            return False
-        self._next_reminder[kind] = frame + _REMINDER_S / self._period_s
-        return True
 
 
 def row_facts(row: Any, period_s: float) -> dict[str, Any]:
@@ -145,14 +128,11 @@ def row_facts(row: Any, period_s: float) -> dict[str, Any]:
         "locked": tuple(row["locked"].tolist()),
         "actuator_um": tuple(row["actuator_um"].tolist()),
         "dispersion_um": tuple(row["dispersion_um"].tolist()),
+        # A loop of the first release, in another process, keeps no count.
+        "fringe_count": tuple(row["fringe_count"].tolist())
+        if "fringe_count" in row.dtype.names
+        else (),
     }
-
-
-def _changes(column: Any, before: int) -> list[int]:
-    """The rows that differ from the one before."""
-    if not (column != before).any():
-        return []
-    return list(np.flatnonzero(np.diff(column.astype(int), prepend=before)))
 
 
 def _averages(statistics: Statistics) -> dict[str, Any]:

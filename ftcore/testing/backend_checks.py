@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ftcore import camera_faults as faults
 from ftcore.baselines import baseline_matrix
 from ftcore.calibrating.bench import Array
 from ftcore.calibrating.detector import Detector
@@ -24,7 +25,7 @@ def _pixels(trial: Trial) -> str | None:
         return f"{unwritten} of the {trial.pixels[0].size} pixels were left unwritten"
     if np.isfinite(trial.pixels).mean() < 0.5:
         return "most readings are NaN or infinite"
-    return None
+    return _camera_faults(trial, faults.REPEATED_PIXELS)
 
 
 def _buffers(trial: Trial) -> str | None:
@@ -34,26 +35,24 @@ def _buffers(trial: Trial) -> str | None:
 
 
 def _numbers(trial: Trial) -> str | None:
-    if (np.diff(trial.stamps[:, 0]) < 1).any():
-        return "a frame's number was no higher than the one before"
-    return None
+    wrong = faults.COUNTER_STUCK | faults.COUNTER_LEAPT | faults.COUNTER_RESTARTED
+    return _camera_faults(trial, wrong | faults.REPEATED_FRAME)
 
 
 def _times(trial: Trial) -> str | None:
-    ready_ns = trial.stamps[:, 1]
-    age_s = (trial.read_ns - ready_ns)[ready_ns != 0] / 1e9
-    if len(wrong := age_s[(age_s < 0) | (age_s > 10)]):
-        return f"a frame claims to be {wrong[0]:.3g} s old: use CLOCK_MONOTONIC in ns, or 0"
-    return None
+    return _camera_faults(trial, faults.WRONG_CLOCK | faults.TIME_BACKWARDS)
+
+
+def _camera_faults(trial: Trial, bits: int) -> str | None:
+    """What the loop would have warned of."""
+    camera = trial.camera
+    found = [words for bit, (_, words) in faults.WORDS.items() if bit & bits & camera.faults]
+    return "; ".join(found).format(number=camera.number) or None
 
 
 def _pace(trial: Trial) -> str | None:
-    """A busy machine spoils the mean only if frames have no numbers, and then not the median."""
-    elapsed_s, numbers = np.diff(trial.read_ns) / 1e9, np.diff(trial.stamps[:, 0]).clip(min=1)
-    mean_s, median_s = elapsed_s.sum() / numbers.sum(), np.median(elapsed_s / numbers)
-    if mean_s < 0.6 * trial.period_s or min(mean_s, median_s) > 1.5 * trial.period_s:
-        return f"a frame comes every {mean_s:.3g} s, but frame_period is {trial.period_s:g} s"
-    return None
+    measured_s = trial.wrong_period_s()
+    return faults.rate_words(measured_s, trial.period_s) if measured_s else None
 
 
 def _timeout(trial: Trial) -> str | None:

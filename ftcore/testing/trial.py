@@ -6,13 +6,17 @@ import numpy as np
 
 from ftcore.calibrating.bench import Array, Bench
 from ftcore.calibrating.detector import Detector
+from ftcore.compiled import Floats1, Ints1
+from ftcore.compiled.jit import quick_entry
 from ftcore.errors import InputError
 from ftcore.realtime.abi import Backend
+from ftcore.realtime.camera import Camera, check_frame
 from ftcore.realtime.devices.knowledge import Knowledge
 
 UNWRITTEN = -1.234e300
 _FRAMES = 60
 _SHAKE_FRINGES = 0.1
+_RATE_WINDOWS = 3.2  # The loop needs two in a row, and the first may be spoilt.
 
 
 def described(backend: Backend) -> Knowledge:
@@ -29,6 +33,15 @@ def described(backend: Backend) -> Knowledge:
     return known
 
 
+@quick_entry
+def _check(camera: Camera, pixels: Floats1, stamp: Ints1, idle_ns: int, read_ns: int) -> None:
+    check_frame(camera, pixels, stamp, idle_ns, read_ns)
+
+
+def _now_ns() -> int:
+    return time.clock_gettime_ns(time.CLOCK_MONOTONIC)
+
+
 class Trial:
     """Some frames, each answered with a small command, and all that the backend said of them."""
 
@@ -40,23 +53,36 @@ class Trial:
         if known.um_per_volt is not None:
             shake_um = _SHAKE_FRINGES * np.mean(known.facts["wavelengths"])
             self.shake_volts = np.minimum(self.shake_volts, shake_um / np.abs(known.um_per_volt))
-        bench.move_to(np.zeros(known.telescopes))
         driver, rows = bench.driver, []
+        facts = (self.period_s, Detector.of(known).bad_pixels, known.telescopes, backend.lockstep)
+        _check(Camera(*facts), driver.pixels.ravel(), driver.stamp, 0, 0)  # Compile it first.
+        self.camera = Camera(*facts)
+        bench.move_to(np.zeros(known.telescopes))
         self.commands_kept = True
         for _ in range(_FRAMES):
             driver.pixels.fill(UNWRITTEN)
-            bench.await_frame()
-            read_ns = time.clock_gettime_ns(time.CLOCK_MONOTONIC)
-            seen = (driver.pixels, driver.stamp, driver.feedback, driver.volts, read_ns)
-            rows.append([np.array(one) for one in seen])
+            self._take_frame()
+            rows.append([np.array(one) for one in (driver.pixels, driver.feedback, driver.volts)])
             driver.volts[:] = self.shake_volts * self.random.uniform(-1, 1, known.telescopes)
             sent = np.r_[driver.volts, driver.delay_line_um]
             driver.write()
             self.commands_kept &= np.array_equal(sent, np.r_[driver.volts, driver.delay_line_um])
             driver.volts[:], driver.delay_line_um[:] = np.split(sent, 2)
-        self.pixels, self.stamps, self.feedback, self.sent_volts, self.read_ns = map(
-            np.array, zip(*rows, strict=True)
-        )
+        self.pixels, self.feedback, self.sent_volts = map(np.array, zip(*rows, strict=True))
+
+    def wrong_period_s(self) -> float:
+        """Take frames for as long as the loop needs to doubt their rate. Zero if it is right."""
+        pace = self.camera.pace
+        end_ns = _now_ns() + _RATE_WINDOWS * pace.window_ns
+        while _now_ns() < end_ns and not pace.wrong_period_ns:
+            self._take_frame()
+            self.bench.driver.write()
+        return pace.wrong_period_ns / 1e9
+
+    def _take_frame(self) -> None:
+        driver, idle_ns = self.bench.driver, _now_ns()
+        self.bench.await_frame()
+        _check(self.camera, driver.pixels.ravel(), driver.stamp, idle_ns, _now_ns())
 
     def readings(self, commands: Array) -> Array:
         """(frames, good pixels), with NaN for whatever is not finite."""

@@ -46,6 +46,21 @@ def with_frames(**fields):
     return changed(toy, read=lambda _: Frame(toy.expose(), toy.number)._replace(**fields))
 
 
+def renumbered(number_of):
+    toy = Toy()
+    return changed(toy, read=lambda _: Frame(toy.expose(), number_of(toy.number)))
+
+
+def hanging():
+    toy, seen = Toy(), []
+
+    def read(timeout_s):
+        seen.append(toy.expose())
+        return Frame(seen[:80][-1], toy.number)
+
+    return changed(toy, read=read)
+
+
 def scribbling(on_read=lambda pixels, feedback: None, on_write=lambda volts: None):
     """A toy behind C functions that also do these things with the buffers' addresses."""
     toy = Toy()
@@ -89,7 +104,12 @@ BROKEN = [
     ("buffers: .*outside feedback", lambda: scribbling(lambda _, at: doubles(at, 5).put(4, 0))),
     ("buffers: .*changed", lambda: scribbling(on_write=lambda at: doubles(at, 2).fill(0))),
     ("numbers", lambda: with_frames(number=7)),
+    ("numbers: .*leapt", lambda: renumbered(lambda number: number + 10**6 * (number > 60))),
+    ("numbers: .*went back", lambda: renumbered(lambda number: number % 70)),
+    ("pixels: .*repeated", hanging),
     ("times", lambda: with_frames(ready_ns=time.time_ns())),
+    ("times: .*no later", lambda: with_frames(ready_ns=time.monotonic_ns())),
+    ("pace: .*for 1000 Hz", lambda: changed(Live(), period_s=0.8e-3)),
     ("pace", lambda: changed(Live(), period_s=2e-3)),
     ("timeout", lambda: changed(Live(), waits_too_long=True)),
     ("newest", lambda: changed(Live(), queues=True)),
@@ -126,6 +146,10 @@ def test_the_toys_that_are_broken_below_conform_until_then():
 def test_each_check_fails_on_a_backend_that_breaks_it(message, make):
     with pytest.raises(AssertionError, match=f"\n{message}"):
         check_backend(make(), [name for name in SLOW if name not in message])
+
+
+def test_a_counter_may_wrap():
+    assert "numbers" in check_backend(renumbered(lambda number: (number - 60) % 2**16), SLOW)
 
 
 def test_a_queue_is_found_even_if_the_machine_stalls_meanwhile():
