@@ -20,15 +20,30 @@ def _call_libc(builder: Any, name: str, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
 
 
+def _read_clock(builder: Any, clock: int) -> Any:
+    timespec = cgutils.alloca_once(builder, _TIMESPEC)
+    _call_libc(builder, "clock_gettime", _INT32(clock), timespec)
+    seconds, nanoseconds = cgutils.unpack_tuple(builder, builder.load(timespec), 2)
+    return builder.add(builder.mul(seconds, _NS_PER_S), nanoseconds)
+
+
 @intrinsic
 def now_ns(typing_context: Any) -> Any:
     """now_ns(): CLOCK_MONOTONIC in nanoseconds."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        timespec = cgutils.alloca_once(builder, _TIMESPEC)
-        _call_libc(builder, "clock_gettime", _INT32(time.CLOCK_MONOTONIC), timespec)
-        seconds, nanoseconds = cgutils.unpack_tuple(builder, builder.load(timespec), 2)
-        return builder.add(builder.mul(seconds, _NS_PER_S), nanoseconds)
+        return _read_clock(builder, time.CLOCK_MONOTONIC)
+
+    return types.int64(), emit
+
+
+@intrinsic
+def other_threads_ns(typing_context: Any) -> Any:
+    """other_threads_ns(): the processor time that the rest of this process has used."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        own = _read_clock(builder, time.CLOCK_THREAD_CPUTIME_ID)
+        return builder.sub(_read_clock(builder, time.CLOCK_PROCESS_CPUTIME_ID), own)
 
     return types.int64(), emit
 

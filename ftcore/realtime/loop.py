@@ -15,7 +15,9 @@ from ftcore.control.safety import adopt_model
 from ftcore.control.step import INVALID, MISSED, SEEN, prepare, respond
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend
 from ftcore.realtime.camera import EARLY, FRESH, STALE, Camera, check_frame
-from ftcore.realtime.clock import now_ns, sleep_ns
+from ftcore.realtime.clock import now_ns, other_threads_ns, sleep_ns
+from ftcore.realtime.devices.pair import Pair
+from ftcore.realtime.devices.python_backend import PythonBackend
 from ftcore.realtime.pixels import Readout, to_electrons
 from ftcore.realtime.repeats import note_mirrors
 
@@ -62,12 +64,15 @@ class Loop(Struct):
     period_ns: int
     silence_ns: int
     paced: bool
+    waits_for_gil: bool
     keeps_pixels: bool
     empty: bool  # Only read and write, to find the floor that the machine and the backend set.
 
     started: bool
     heard_ns: int  # how far the rows have counted the time
     idle_ns: int  # when the last row was done with
+    other_threads_ns: int
+    coasted_frames: int  # predicted through, since the camera last gave a frame to go by
 
     pixels: Floats2  # (channels, outputs)
     stamp: Ints1  # (2,) the camera's frame number, and when the frame was ready
@@ -87,6 +92,7 @@ class Loop(Struct):
         extras = sum(backend.extras.values())
         timing = Timing(extras=np.full(extras, np.nan))
         raw = RawFrame(pixels_adu=calibration.dark_adu)
+        reader = backend.camera if isinstance(backend, Pair) else backend
         super().__init__(
             stop=np.zeros(1),
             period_ns=round(calibration.frame_period * 1e9),
@@ -94,6 +100,7 @@ class Loop(Struct):
             empty=empty,
             keeps_pixels=keeps_pixels,
             paced=not backend.lockstep,
+            waits_for_gil=isinstance(reader, PythonBackend) and not backend.lockstep,
             pixels=np.zeros_like(calibration.dark_adu),
             stamp=np.zeros(2),
             feedback=np.zeros(2 * calibration.telescopes + extras),
@@ -175,7 +182,11 @@ def _write(loop: Loop) -> int:
 def _check(loop: Loop, read_ns: int) -> int:
     loop.timing.camera_number = loop.stamp[0]
     pixels = array_at(address_of(loop.pixels), loop.pixels.size, np.float64)
-    return check_frame(loop.camera, pixels, loop.stamp, loop.idle_ns, read_ns)
+    idle_ns = loop.idle_ns
+    if loop.waits_for_gil:  # Much of what other threads do then holds up the read, not the camera.
+        before_ns, loop.other_threads_ns = loop.other_threads_ns, other_threads_ns()
+        idle_ns += (loop.other_threads_ns - before_ns) // 2
+    return check_frame(loop.camera, pixels, loop.stamp, idle_ns, read_ns)
 
 
 @kernel
@@ -203,6 +214,10 @@ def _serve_frame(loop: Loop, verdict: int, read_ns: int) -> int:
     else:
         ticks = _stand_in(loop, read_ns, by_clock=silent or loop.paced)
         missed = ticks - 1
+    if verdict == FRESH and not camera.pace.unusable:
+        loop.coasted_frames = 0
+    else:
+        loop.coasted_frames += missed + 1
     if not loop.empty:
         _step(loop, ticks, missed, _take_pixels(loop, verdict))
     timing.step_ns = now_ns() - read_ns
@@ -216,7 +231,7 @@ def _serve_frame(loop: Loop, verdict: int, read_ns: int) -> int:
     timing.invalid_frames += not (silent or core.report.valid)
     _report_camera(loop)
     prepare_ns = now_ns()
-    prepare(core)
+    _prepare(loop)
     loop.idle_ns = now_ns()
     timing.prepare_ns = loop.idle_ns - prepare_ns
     stage(loop.telemetry, core.report.words, 0)
@@ -246,10 +261,19 @@ def _step(loop: Loop, ticks: int, missed: int, quality: int) -> None:
     predicted = min(missed, _MAX_CATCH_UP_FRAMES)
     for _ in range(predicted):
         respond(core, loop.pixels, MISSED)
-        prepare(core)
+        _prepare(loop)
     core.frame += ticks - 1 - predicted
     receive(loop.orders, core.orders.words)
     respond(core, loop.pixels, quality)
+
+
+@kernel
+def _prepare(loop: Loop) -> None:
+    """A prediction that nothing corrects would carry the mirrors off, so in time it stops."""
+    if loop.coasted_frames > _MAX_CATCH_UP_FRAMES:
+        loop.core.frame += 1
+    else:
+        prepare(loop.core)
 
 
 @kernel

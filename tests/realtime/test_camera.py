@@ -237,6 +237,18 @@ async def test_a_noiseless_camera_may_repeat_itself_until_it_ignores_the_mirrors
     assert np.ptp(frames.actuator_um @ [1, -1]) < 3
 
 
+async def test_the_prediction_does_not_carry_the_mirrors_off_while_the_camera_hangs():
+    backend, kept = Faulty(scenario="at", seed=1), np.zeros(144)
+    backend.spoil = lambda pixels: np.copyto(kept, pixels)
+    async with backend.tracker(control={"law": "gravity"}) as tracker:
+        await settle(tracker)
+        await tracker.sleep(3)
+        assert tracker.status.model_fits
+        backend.spoil = lambda pixels: np.copyto(pixels, kept)
+        frames = await record(tracker, 1)
+    assert np.ptp((frames.actuator_um + frames.delay_line_um)[50:], axis=0).max() < 0.05
+
+
 class Paced(Still):
     """It makes a frame every `true_period_s`, and its calibration says 4 ms."""
 
@@ -286,6 +298,21 @@ async def test_on_the_wall_clock_time_goes_on_while_the_camera_hangs():
         _, strayed_s = await timed_exposure(tracker, 0.5)
     assert strayed_s < 0.1
     assert camera_events(events) == ["repeated_frame"]
+
+
+async def test_a_backend_that_waits_for_the_gil_is_not_taken_for_a_slow_camera():
+    backend, read = Still(), Still.read
+    backend.lockstep = False
+    backend.read = lambda _: time.sleep(8e-4) or read(backend, 0)
+    async with Offer(still=backend).tracker() as tracker:
+        blocks = tracker.telemetry()
+        end_s = time.monotonic() + 1
+        while time.monotonic() < end_s:
+            sum(range(1000))
+        await tracker.sleep(0.01)
+    frames = ftcore.Telemetry.join(blocks.drain())
+    assert frames.missed_frames[-1] > 300
+    assert not frames.wrong_period_ns.any()
 
 
 async def test_a_pause_that_the_numbers_hide_is_not_claimed_as_locked():
