@@ -28,6 +28,7 @@ __all__ = [
     "RecordingFailed",
     "RecordingResumed",
     "Recovered",
+    "SearchFailed",
     "StateChanged",
     "StrokeExhausted",
 ]
@@ -70,6 +71,11 @@ class FringeChanged(Event):
 
     fringes: tuple[int, ...]
     is_warning = False
+
+
+@dataclass(frozen=True)
+class SearchFailed(Event):
+    """The search has covered its range, and some telescopes have no lock. It goes on."""
 
 
 @dataclass(frozen=True)

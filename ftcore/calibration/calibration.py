@@ -32,7 +32,7 @@ class Calibration:
         read_noise: Electrons rms.
         excess_noise: F, where a pixel's variance is F·N + read_noise².
         stroke: Each actuator's reach either side of zero in µm, or None for no limit.
-        bandwidths: (channels,) µm. Only a simulator needs them.
+        bandwidths: (channels,) µm. They let the search tell aliases and side lobes sooner.
         polarisation: (outputs,) a label for each output. Each label gets its own P2VM.
         dark_adu: What a backend's pixels read with no light: one value or (channels, outputs).
         adu_per_electron: The gain of a backend's pixels.

@@ -18,10 +18,10 @@ class Report(Struct):
     orders_serial: int
     settled_serial: int  # of the last orders whose setpoint the slew has reached
     wrong_fringe_frames: int  # an estimate, on the frame that corrects a jump
-    search_laps: int  # that have covered the whole range, since the start
+    search_laps: int  # that covered the whole range in vain, since the start
 
     # For each baseline
-    doubted: Bools1  # had fringes in this lap or the last, but maybe of another lobe
+    doubted: Bools1  # had fringes in the latest lap that could be another lobe
     usable: Bools1
     snr: Floats1
     phase_um: Floats1

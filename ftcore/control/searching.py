@@ -204,9 +204,9 @@ def _sweep(core: Core) -> None:
 def _end_lap(core: Core) -> None:
     for baseline in range(core.geometry.baselines):
         seek_top(core.envelope, baseline, True)
-    core.report.search_laps += 1
     turn = core.search.turn
     end_sweep(core.search)
+    core.report.search_laps += _best_sighting(core) < 0
     core.search.turn = turn + 1
 
 

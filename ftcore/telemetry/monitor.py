@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ftcore import events
+from ftcore.baselines import baseline_names
 from ftcore.calibration import Calibration
 from ftcore.scheduling import Scheduling
 from ftcore.state import STATES, State
@@ -20,6 +21,10 @@ _FELL_BACK = (
     "the loop was amplifying, most likely from actuator latency or gain that the calibration "
     "does not have; it is on a gentle integrator while it measures them"
 )
+_DOUBTED = (
+    "; it saw faint fringes on {}, but they could be a side lobe. Widen control.search_range_um, "
+    "or if the star is resolved, give control.max_visibility"
+)
 
 
 class Monitor:
@@ -30,7 +35,7 @@ class Monitor:
         self._camera = CameraWatch(calibration)
         self._state = State.IDLE
         self._fallen_back = False
-        self._fringe_jumps = 0
+        self._fringe_jumps = self._search_laps = 0
         self._fringe_count = np.zeros(calibration.telescopes, np.int64)
         self._reminders = Reminders(self._period_s)
         self._unaveraged: list[Telemetry] = []
@@ -40,7 +45,7 @@ class Monitor:
     def watch(self, block: Telemetry) -> list[events.Event]:
         """Take the next block, and return its events in order."""
         found = [*self._camera.watch(block), *self._states(block)]
-        found += [*self._changes_of_fringe(block), *self._jumps(block)]
+        found += [*self._changes_of_fringe(block), *self._jumps(block), *self._vain_laps(block)]
         self._unaveraged.append(block)
         if block["frame"][-1] >= self._next_average:
             self._next_average = block["frame"][-1] + _AVERAGING_S / self._period_s
@@ -102,6 +107,19 @@ class Monitor:
                 cause = "changed fringe while telemetry was lost"
             message = f"{cause}: {', '.join(named)}"
             yield events.FringeChanged(int(block["frame"][row]), message, fringes)
+
+    def _vain_laps(self, block: Telemetry) -> Iterator[events.Event]:
+        for row in changes(block["search_laps"], self._search_laps):
+            self._search_laps, frame = int(block["search_laps"][row]), int(block["frame"][row])
+            if not self._reminders.is_due(events.SearchFailed, frame):
+                continue
+            missing = ", ".join(map(str, np.flatnonzero(~block["locked"][row]) + 1))
+            message = "the search has covered its range, and goes on"
+            message += f", with no lock on telescope {missing}" if missing else ""
+            names = np.array(baseline_names(len(self._fringe_count)))
+            if doubted := ", ".join(names[block["doubted"][row]]):
+                message += _DOUBTED.format(doubted)
+            yield events.SearchFailed(frame, message)
 
     def _faults(self, block: Telemetry) -> Iterator[events.Event]:
         for row in changes(block["fallen_back"], self._fallen_back):

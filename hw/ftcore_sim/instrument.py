@@ -75,6 +75,7 @@ def new_bench(calibration: Calibration, stroke_um: float) -> tuple[CameraSpec, A
         frame_period=calibration.frame_period,
         saturation_adu=calibration.saturation_adu,
         polarisation=calibration.polarisation,
+        bandwidths=calibration.bandwidths,
     )
     um_per_volt = calibration.actuator_response.sum(axis=1)
     max_volts = stroke_um / np.abs(um_per_volt).max()

@@ -5,10 +5,12 @@ import pytest
 
 import ftcore
 from ftcore.control.lobes import describe_lobes
+from ftcore.events import SearchFailed
 from ftcore.realtime.engine import Engine
 from ftcore_sim import SimSettings
 from ftcore_sim.simulator import Simulator
 from tests.control.starts import TWO_CHANNELS, acquire, false_frames, unsaturated
+from tests.faulty_backend import Faulty
 from tests.plant import calibration
 from tests.support import PERIOD_S, between, dark, jump, rms_nm, simulate, states, tracking
 
@@ -31,10 +33,10 @@ def test_a_bright_stars_side_lobes_are_passed_by(snr, offset_um):
 def test_a_side_lobe_is_not_claimed_even_when_nothing_better_is_in_reach():
     for offset_um in (194, 353, 410, 505):
         sky = {"offset_um": [0, offset_um], "telescopes": 2, "delay_line_range_um": 0}
-        frames = simulate(8, **sky, **unsaturated(300))
-        assert frames.doubted.any()
-        assert frames.search_laps[-1] > 0
-        assert not frames.locked.any()
+        events = []
+        assert not simulate(8, events_to=events, **sky, **unsaturated(300)).locked.any()
+        (failure,) = [event.message for event in events if isinstance(event, SearchFailed)]
+        assert "no lock on telescope 1, 2; it saw faint fringes on 1-2" in failure
 
 
 @both_shapes
@@ -109,6 +111,14 @@ def test_delay_lines_go_as_fast_as_the_backend_allows_and_no_faster(stated, allo
     engine.close()
     fastest = np.abs(np.diff(commands_um, axis=0)).max() / PERIOD_S
     assert 0.7 * allowed < fastest <= allowed * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("speed", [np.nan, -1, "fast"])
+async def test_a_speed_that_makes_no_sense_is_refused(speed):
+    backend = Faulty()
+    backend.delay_line_speed_um_per_s = speed
+    with pytest.raises(ftcore.InputError, match="delay_line_speed_um_per_s"):
+        await backend.tracker().__aenter__()
 
 
 def test_locked_telescopes_track_on_while_another_is_swept_at_full_speed():

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.calibration import Calibration
+from ftcore.checks import number_between
 from ftcore.errors import InputError
 from ftcore.realtime.abi import Backend
 from ftcore.realtime.devices.specs import ActuatorSpec
@@ -35,6 +36,8 @@ class Knowledge:
     def of(cls, backend: Backend) -> Self:
         calibration = getattr(backend, "calibration", None)
         camera, actuators = backend.camera_spec, backend.actuator_spec
+        if backend.delay_line_speed_um_per_s is not None:
+            number_between("delay_line_speed_um_per_s", backend.delay_line_speed_um_per_s, 0, 1e9)
         if isinstance(calibration, Calibration):
             names = [field.name for field in dataclasses.fields(calibration)]
             facts = _given({name: getattr(calibration, name) for name in names})

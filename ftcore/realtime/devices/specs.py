@@ -23,10 +23,13 @@ class CameraSpec:
     saturation_adu: float | None = None
     excess_noise: float = 1.0
     polarisation: ArrayLike | None = None
+    bandwidths: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         whole_number("telescopes", self.telescopes, 2, MAX_TELESCOPES)
-        checked_wavelengths(self.wavelengths)
+        channels = len(checked_wavelengths(self.wavelengths))
+        if self.bandwidths is not None:
+            finite_array("bandwidths", self.bandwidths, {"channels": channels})
         whole_number("outputs", self.outputs, 3, MAX_OUTPUTS)
         number_between("frame_period (s)", self.frame_period, 1e-5, 0.5)
         number_between("excess_noise", self.excess_noise, 1, 100)
