@@ -76,7 +76,7 @@ class ControlSettings(Section):
         default=200.0,
         gt=0,
         le=1e5,
-        description="How far each telescope may be, either way. A baseline is searched to twice that.",
+        description="How far each telescope may be off. A baseline is searched to twice that.",
     )
     search_fringes_per_frame: float = Field(
         default=0.2,
