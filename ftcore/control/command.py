@@ -2,11 +2,12 @@
 
 from ftcore.compiled import kernel
 from ftcore.control.actuators import delay_line_ahead, drive, offload
-from ftcore.control.algebra import clamp, dot_rows
+from ftcore.control.algebra import clamp, dot_rows, mean
 from ftcore.control.core import Core
+from ftcore.control.kalman import disturbance
 from ftcore.control.orders import advance_setpoint
 from ftcore.control.response import age, issue, through
-from ftcore.control.watchdog import advance_dither
+from ftcore.control.watchdog import advance_dither, is_gentle
 
 
 @kernel
@@ -14,17 +15,18 @@ def command(core: Core) -> None:
     """With the loop open, the command is to park."""
     actuators, lines, offset_um = core.actuators, core.delay_lines, core.offset_um
     advance_setpoint(core.setpoint, core.orders, core.frame)
-    integrates = core.watchdog.fallen_back or not core.uses_kalman
     if core.watchdog.fallen_back:
         advance_dither(core.watchdog)
     for telescope in range(core.geometry.telescopes):
         offset_um[telescope] = core.setpoint.commanded_um[telescope]
         offset_um[telescope] -= delay_line_ahead(lines, telescope)
-        cancel_um = _integrated(core, telescope) if integrates else _predicted(core, telescope)
-        wanted_um = (cancel_um + offset_um[telescope]) / core.model.actuator_gain[telescope]
+        if core.watchdog.fallen_back:
+            offset_um[telescope] += core.watchdog.dither_um[telescope]
+        wanted_um = _cancelling(core, telescope) + offset_um[telescope]
+        wanted_um /= core.model.actuator_gain[telescope]
         actuators.wanted_um[telescope] = wanted_um if core.closed else 0.0
     drive(actuators)
-    if actuators.saturated and integrates:
+    if actuators.saturated and not core.uses_kalman:
         _unwind_integrator(core)
     if core.closed and lines.offloads:
         offload(lines, actuators.wanted_um, core.search.sweeping)
@@ -42,16 +44,36 @@ def repeat_command(core: Core) -> None:
 
 
 @kernel
-def _integrated(core: Core, telescope: int) -> float:
-    dither_um = core.watchdog.dither_um[telescope] if core.watchdog.fallen_back else 0.0
-    return float(core.integrator.command_um[telescope] + dither_um)
+def _cancelling(core: Core, telescope: int) -> float:
+    if not core.uses_kalman:
+        return float(core.integrator.command_um[telescope])
+    return _gentle(core, telescope) if is_gentle(core.watchdog) else _predicted(core, telescope)
+
+
+@kernel
+def _gentle(core: Core, telescope: int) -> float:
+    """Integrate the residual that the filter has unwrapped, which stands any wrong response.
+
+    Even a correction of whole fringes goes this slowly. Made at once through the wrong taps, it
+    would put the filter out by another fringe.
+    """
+    residual_um = disturbance(core.kalman, telescope)
+    residual_um += core.actuator_um[telescope] - mean(core.actuator_um)
+    residual_um -= core.target_um[telescope] - mean(core.target_um)
+    gain = core.model.actuator_gain[telescope]
+    last_um = gain * core.actuators.response.recent_um[telescope, 0]
+    last_um -= core.offsets.recent_um[telescope, 0]
+    # Commands are divided by the measured gain. That may be what is wrong, so never rely on it
+    # to be low.
+    share = core.integrator.gain * min(gain, 1.0)
+    return float(last_um - share * clamp(residual_um, core.geometry.wavelength_um))
 
 
 @kernel
 def _predicted(core: Core, telescope: int) -> float:
     """−F·L, and for `adaptive` an allowance for the commands that are still on their way."""
-    model = core.model
-    command_um = dot_rows(model.command_gain, telescope, core.kalman.estimate, 0)
+    model, kalman = core.model, core.kalman
+    command_um = dot_rows(model.command_gain[kalman.rung], telescope, kalman.estimate, 0)
     issued_um = through(model.memory_gain, core.actuators.response, telescope)
     command_um += issued_um * model.actuator_gain[telescope]
     return float(command_um - through(model.memory_gain, core.offsets, telescope))

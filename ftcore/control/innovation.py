@@ -2,8 +2,8 @@
 
 import math
 
-from ftcore.compiled import kernel
-from ftcore.control.algebra import wrap
+from ftcore.compiled import Floats1, kernel
+from ftcore.control.algebra import fill, wrap
 from ftcore.control.core import Core
 from ftcore.control.geometry import across
 from ftcore.control.links import note_innovation
@@ -12,6 +12,8 @@ _MAX_SNR = 1e4  # Keeps the ratio of weights within what doubles can factorise.
 _AMPLITUDE_VARIANCE = 0.02  # How much a fringe's amplitude strays from its average, relative.
 _OUTLIER_SIGMAS = 5.0
 _SURPRISE_MEMORY_FRAMES = 100
+_FAR_OUT_RAD = 1.5
+_SURE_POWER = 20.0  # The S/N² above which noise alone is never that far out.
 
 
 @kernel
@@ -48,16 +50,68 @@ def reject_outliers(core: Core) -> None:
 def innovate(core: Core) -> None:
     """Set each baseline's innovation and its weight 1/σ² (eq. sigma). Both are zero if unusable."""
     radians_per_um = math.tau / core.geometry.wavelength_um
+    far_out = False
     for baseline in range(core.geometry.baselines):
         error_um = snr = 0.0
         if core.links.usable[baseline]:
             error_um, snr = phase_error(core, baseline), core.sensor.snr[baseline]
-            note_innovation(core.links, baseline, error_um * radians_per_um)
+            error_rad = error_um * radians_per_um
+            note_innovation(core.links, baseline, error_rad)
             if core.adaptive:
-                error_rad, snr = _about_the_prediction(core, baseline, error_um * radians_per_um)
+                if abs(error_rad) > _FAR_OUT_RAD and core.links.power[baseline] > _SURE_POWER:
+                    far_out = True
+                error_rad, snr = _about_the_prediction(core, baseline, error_rad)
                 error_um = error_rad / radians_per_um
+        else:  # After a gap, a phase far from the prediction is news and no outlier.
+            core.links.was_wild[baseline] = True
         core.innovation_um[baseline] = error_um
         core.weights[baseline] = (radians_per_um * min(snr, _MAX_SNR)) ** 2
+    if far_out:
+        _unwrap_together(core)
+
+
+@kernel
+def _unwrap_together(core: Core) -> None:
+    """Make the innovations close around every triangle.
+
+    Far from the prediction, as after a stall, baselines that each take their nearest fringe
+    disagree. The filter would split the difference, and chase a step that never happened.
+    """
+    geometry, errors_um = core.geometry, core.shift_um
+    radians_per_um = math.tau / geometry.wavelength_um
+    fill(errors_um, math.nan)
+    for telescope in range(geometry.telescopes):
+        if math.isnan(errors_um[telescope]):
+            errors_um[telescope] = 0.0
+            while _reach_a_telescope(core, errors_um):
+                pass
+    for baseline in range(geometry.baselines):
+        if core.links.usable[baseline]:
+            agreed_um = across(geometry, errors_um, baseline)
+            rest_rad = wrap((phase_error(core, baseline) - agreed_um) * radians_per_um, math.tau)
+            rest_rad, _ = _about_the_prediction(core, baseline, rest_rad)
+            core.innovation_um[baseline] = agreed_um + rest_rad / radians_per_um
+
+
+@kernel
+def _reach_a_telescope(core: Core, errors_um: Floats1) -> bool:
+    """Fill in one more telescope's error, if any can be, by the baseline least in doubt."""
+    first, second = core.geometry.first, core.geometry.second
+    best, best_um, least_um2 = -1, 0.0, math.inf
+    for baseline in range(core.geometry.baselines):
+        reaches = math.isnan(errors_um[first[baseline]]) != math.isnan(errors_um[second[baseline]])
+        if reaches and core.weights[baseline] > 0:
+            error_um = phase_error(core, baseline)
+            doubt_um2 = error_um**2 + _OUTLIER_SIGMAS**2 / core.weights[baseline]
+            if doubt_um2 < least_um2:
+                best, best_um, least_um2 = baseline, error_um, doubt_um2
+    if best < 0:
+        return False
+    if math.isnan(errors_um[first[best]]):
+        errors_um[first[best]] = errors_um[second[best]] + best_um
+    else:
+        errors_um[second[best]] = errors_um[first[best]] - best_um
+    return True
 
 
 @kernel

@@ -21,17 +21,24 @@ from ftcore.control.algebra import (
     subtract_gram,
 )
 from ftcore.control.geometry import mode_matrix
-from ftcore.control.model import Model
+from ftcore.control.model import Model, plain_rung
 
 # A baseline with no fringes "measures" its own prediction, to 100 µm. That leaves the estimate
 # alone, but keeps the covariance bounded through a night without light.
 _BLIND_WEIGHT = 1e-4
+# Surprise is the innovations' power over what the model expects. At its most, a rung takes three
+# frames to climb. With none, it takes fifty to come down.
+_TOLERATED_SURPRISE = 2.0
+_MOST_SURPRISE = 10.0
+_CLIMB_RUNGS, _DESCENT_RUNGS = 0.05, 0.01
 
 
 class Kalman(Struct):
     modes: int
     states: int
     head: int
+    rung: int  # of the model, in use
+    roughness: float  # Its whole part is the rung that the innovations call for.
     to_telescopes: Floats2  # (telescopes, modes)
     to_baselines: Floats2  # (baselines, modes) the part of H_φ that is not zero
     estimate: Floats2  # (1, states, padded) L
@@ -77,6 +84,7 @@ def reset_kalman(kalman: Kalman) -> None:
     fill_rows(kalman.estimate, 0.0)
     fill_rows(kalman.covariance, 0.0)
     fill(kalman.shifted, 0.0)
+    kalman.rung, kalman.roughness = 0, 0.0
 
 
 @kernel
@@ -164,11 +172,25 @@ def _factorise_spread(kalman: Kalman) -> None:
 
 
 @kernel
+def follow_gusts(kalman: Kalman, model: Model) -> None:
+    """Climb to a rougher model while the innovations are larger than this one expects."""
+    surprise = 0.0
+    for mode in range(kalman.modes):
+        surprise += kalman.innovation[mode] ** 2  # The update has whitened it.
+    excess = min(surprise / kalman.modes, _MOST_SURPRISE) - _TOLERATED_SURPRISE
+    roughness = kalman.roughness + excess * (_CLIMB_RUNGS if excess > 0 else _DESCENT_RUNGS)
+    # In this order, a NaN gives the lowest rung, and no index outside the ladder.
+    kalman.roughness = min(roughness, plain_rung(model) - 0.01) if roughness > 0 else 0.0
+    kalman.rung = int(kalman.roughness)
+
+
+@kernel
 def propagate(kalman: Kalman, model: Model) -> None:
     """Finish this frame's update (eq. Pkalman), then predict the next (eq. Ppropagation)."""
     modes, states, covariance = kalman.modes, kalman.states, kalman.covariance
+    transition, process_noise = model.transition[kalman.rung], model.process_noise[kalman.rung]
     for mode in range(modes):
-        kalman.newest[mode] = dot_rows(model.transition, mode, kalman.estimate, 0)
+        kalman.newest[mode] = dot_rows(transition, mode, kalman.estimate, 0)
     estimate = address_of(kalman.estimate)
     move_bytes(estimate + 8 * modes, estimate, 8 * (states - modes))
     for mode in range(modes):
@@ -176,7 +198,7 @@ def propagate(kalman: Kalman, model: Model) -> None:
 
     head, tail = kalman.head, states - kalman.head
     for mode in range(modes):
-        source, turned = address_of(model.transition[mode]), address_of(kalman.transition[mode])
+        source, turned = address_of(transition[mode]), address_of(kalman.transition[mode])
         move_bytes(turned + 8 * head, source, 8 * tail)
         move_bytes(turned, source + 8 * tail, 8 * head)
     subtract_gram(kalman.gain_root, covariance)
@@ -190,5 +212,5 @@ def propagate(kalman: Kalman, model: Model) -> None:
     for mode in range(modes):
         for other in range(mode + 1):
             corner = dot_rows(kalman.propagated, mode, kalman.transition, other)
-            corner += model.process_noise[mode, other]
+            corner += process_noise[mode, other]
             covariance[head + mode, head + other] = covariance[head + other, head + mode] = corner

@@ -55,6 +55,8 @@ def prepare(core: Core) -> None:
     if core.closed:
         _note_history(core)
         age_integrator(core.integrator)
+        if core.adaptive:
+            guard(core)
         if core.uses_kalman:
             propagate(core.kalman, core.model)
     core.frame += 1
@@ -122,8 +124,6 @@ def _track(core: Core, blind: bool) -> None:
         update_estimate(core.kalman, core.innovation_um, core.weights, core.model.noise_share)
     else:
         integrate(core.integrator, core.geometry, core.innovation_um, core.weights)
-    if core.adaptive:
-        guard(core)
     if not blind:
         track_white_light(core)
         search_for_fringes(core)

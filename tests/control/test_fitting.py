@@ -116,9 +116,9 @@ def test_outliers_and_gaps_do_not_poison_the_fit(trouble):
 
 
 def test_a_tenth_of_the_frames_missed_spoils_no_fit():
-    (clean_um, _), (missing_um, fits) = (missing_frames(8, share) for share in (0, 0.1))
-    assert fits == [True, True]
-    assert rms_nm(missing_um[2000:]) < 1.3 * rms_nm(clean_um[2000:])
+    clean, missing = (missing_frames(8, share) for share in (0, 0.1))
+    assert missing.fits == [True, True]
+    assert rms_nm(missing.residual_um[2000:]) < 1.3 * rms_nm(clean.residual_um[2000:])
 
 
 def test_cosmic_rays_barely_touch_the_residual():

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ftcore.calibration import Calibration
 from ftcore.compiled.lanes import padded
+from ftcore.control.fitting.gusts import with_gusts
 from ftcore.control.geometry import mode_matrix
 from ftcore.control.model import Model
 from ftcore.control.response import mean_delay_frames, unit_taps
@@ -20,6 +21,11 @@ Array = NDArray[np.float64]
 _PRIOR_PERSISTENCE_S = 3e-3
 _PRIOR_SURPRISE_UM = 0.03
 _PRIOR_PERIOD_S = 1.1e-3
+
+# The plain model only has to unwrap the phase. Were a step to persist by over a half, the filter
+# could settle on a speed of one fringe a frame, which no phase would contradict.
+_PLAIN_PERSISTENCE = 0.45
+_PLAIN_VARIANCE_OVER_PRIOR = 4.0
 
 _MAX_ADAPTIVE_LAGS = 40  # More help a faint star, but the step's time goes as the square.
 _MAX_ADAPTIVE_STATES = 280
@@ -65,32 +71,37 @@ def build_model(
     caution: float = 1.0,
 ) -> Model:
     """By default, with the prior and the calibrated taps. Caution makes the commands gentler."""
-    safe = prior(calibration, settings)
-    fitted = fitted or safe
+    fitted = fitted or prior(calibration, settings)
     taps = unit_taps(calibration) if taps is None else taps
-    transition = path_transition(fitted.coefficients)
+    rungs = [(fitted.coefficients, fitted.noise)]
+    if settings.law == "adaptive":
+        rungs += with_gusts(fitted.coefficients, fitted.noise, calibration.central_wavelength)
+        rungs.append(_plain(prior(calibration, settings)))
+    transitions = [path_transition(coefficients) for coefficients, _ in rungs]
     modes = mode_matrix(calibration.telescopes)
     if settings.law == "adaptive":
         gains = [optimal_command(row / row.sum(), _STEP_PENALTY * caution**2) for row in taps]
         on_future, memory_gain = map(np.array, zip(*gains, strict=True))
-        future = modes @ predictors(transition, on_future.shape[1])
-        command_gain = np.einsum("jh,hjs->js", on_future, future)
+        futures = [modes @ predictors(one, on_future.shape[1]) for one in transitions]
+        command_gain = np.einsum("jh,rhjs->rjs", on_future, futures)
     else:  # eq. command
         ahead = settings.prediction_frames or max(round(mean_delay_frames(calibration)), 1)
-        command_gain = -modes @ predictors(transition, ahead)[-1]
+        command_gain = -modes @ predictors(transitions[0], ahead)[-1:]
         memory_gain = np.zeros_like(taps)
     return Model(
-        tolerance=1.0,
         noise_share=fitted.noise_share,
         taps=taps,
         actuator_gain=taps.sum(axis=1),
-        transition=_pad(transition),
-        process_noise=(fitted.noise + fitted.noise.T) / 2,
+        transition=_pad(np.array(transitions)),
+        process_noise=[(noise + noise.T) / 2 for _, noise in rungs],
         command_gain=_pad(command_gain),
         memory_gain=memory_gain,
-        safe_transition=_pad(path_transition(safe.coefficients)),
-        safe_process_noise=safe.noise,
     )
+
+
+def _plain(first: Autoregression) -> tuple[Array, Array]:
+    coefficients = np.minimum(first.coefficients, _PLAIN_PERSISTENCE)
+    return coefficients, _PLAIN_VARIANCE_OVER_PRIOR * first.noise
 
 
 def path_transition(step_coefficients: Array) -> Array:
@@ -132,4 +143,4 @@ def optimal_command(taps: Array, step_penalty: float) -> tuple[Array, Array]:
 
 
 def _pad(rows: Array) -> Array:
-    return np.pad(rows, ((0, 0), (0, padded(rows.shape[1]) - rows.shape[1])))
+    return np.pad(rows, ((0, 0), (0, 0), (0, padded(rows.shape[2]) - rows.shape[2])))

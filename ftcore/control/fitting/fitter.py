@@ -20,9 +20,8 @@ from ftcore.control.settings import ControlSettings
 
 _RINGING_FRAMES = 200  # Just after a fall, the fringes are too blurred to learn from.
 _MIN_DITHERED_FRAMES = 1500
-# A fall that the actuators do not explain is most likely a rough sky, so the watchdog grows more
-# patient. If falls go on even so, the commands grow gentler too. Both wear off, fit by fit.
-_MAX_TOLERANCE = 5.0  # Any more, and a loop that has lost the fringes would raise no alarm.
+# If falls go on that the actuators' taps do not explain, the commands grow gentler. That wears
+# off, fit by fit.
 _CAUTION_PER_FALL = 3.0
 _MAX_FALLS = 4.0
 _FALLS_FORGOTTEN_PER_FIT = 0.02
@@ -75,7 +74,6 @@ class Fitter:
             except ValueError as error:  # Includes numpy's LinAlgError, and values not finite.
                 raise FitRefusedError(f"the fit failed: {error}") from None
         self._serial += 1
-        model.tolerance = _MAX_TOLERANCE ** min(self._falls, 1.0)
         self._falls = max(self._falls - _FALLS_FORGOTTEN_PER_FIT, 0.0)
         model.serial, model.episode = self._serial, episode
         return Fit(model, recovery)

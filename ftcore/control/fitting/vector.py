@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from ftcore.control.fitting.design import Array, Autoregression
+from ftcore.control.fitting.gusts import regress
 from ftcore.control.fitting.refusal import FitRefusedError, TooFewFramesError, refuse_unsafe
 from ftcore.control.fitting.series import Series, step_moments, whole_windows
 
@@ -13,7 +14,7 @@ _ROWS_PER_PARAMETER = 8
 _NOISE_SHARES = (0.9, 0.7, 0.3)
 _MIN_NOISE_SHARE = 0.01
 _MIN_VARIANCE_UM2 = 1e-10  # A model that is sure of itself would stop listening to the fringes.
-_DAMPINGS = (1.0, 0.999)
+_DAMPINGS = (1.0, 0.999, 0.995)  # A record that ends in a burst looks like growth.
 
 
 def fit_vector(series: Series, prior: Autoregression) -> Autoregression:
@@ -36,7 +37,7 @@ def fit_vector(series: Series, prior: Autoregression) -> Autoregression:
     refusal = FitRefusedError("no fit was tried")
     for damping in _DAMPINGS:
         for share in _NOISE_SHARES:
-            coefficients, surprise = _regress(moments - share * room * noise, modes)
+            coefficients, surprise = regress(moments - share * room * noise, modes)
             coefficients *= damping ** np.arange(1, order + 1)[:, None, None]
             fitted = Autoregression(coefficients, surprise, max(share * room, _MIN_NOISE_SHARE))
             try:
@@ -56,12 +57,6 @@ def _best_order(moments: Array, modes: int, rows: int) -> int:
     residuals = moments[:modes, :modes] - np.cumsum(by_lag.transpose(0, 2, 1) @ by_lag, axis=0)
     orders = np.arange(1, len(by_lag) + 1)
     return int(orders[np.argmin(np.linalg.slogdet(residuals)[1] + 2 * orders * modes**2 / rows)])
-
-
-def _regress(moments: Array, modes: int) -> tuple[Array, Array]:
-    solution = linalg.cho_solve(linalg.cho_factor(moments[modes:, modes:]), moments[modes:, :modes])
-    surprise = moments[:modes, :modes] - moments[:modes, modes:] @ solution
-    return solution.reshape(-1, modes, modes).transpose(0, 2, 1), surprise
 
 
 def _in_all_modes(fitted: Autoregression, basis: Array, prior: Autoregression) -> Autoregression:
