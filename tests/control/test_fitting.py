@@ -6,6 +6,7 @@ from statsmodels.tsa.api import VAR
 from ftcore import ControlSettings
 from ftcore.control.fitting import design
 from ftcore.control.fitting.fitter import Fitter
+from ftcore.control.fitting.gusts import with_gusts
 from ftcore.control.fitting.refusal import FitRefusedError, refuse_unsafe
 from ftcore.control.fitting.series import Series
 from ftcore.control.fitting.vector import fit_vector
@@ -37,6 +38,14 @@ def test_with_no_noise_to_take_out_the_vector_fit_is_statsmodels(monkeypatch):
     assert 2 <= order < 8
     assert fitted.coefficients[:order] == pytest.approx(reference.coefs, abs=2e-3)
     assert fitted.noise == pytest.approx(reference.sigma_u_mle, rel=0.01)
+
+
+def test_with_gusts_of_no_size_only_the_noise_of_a_model_grows():
+    coefficients = np.array([[[1.2, 0.3], [-0.1, 0.8]], [[-0.6, 0.0], [0.2, -0.3]]])
+    noise = np.array([[2.0, 0.5], [0.5, 1.0]])
+    for rung, (same, grown) in enumerate(with_gusts(coefficients, noise, 0.0), 1):
+        assert same == pytest.approx(coefficients, abs=1e-9)
+        assert grown == pytest.approx(2**rung * noise)
 
 
 def test_sensor_noise_is_not_taken_for_disturbance():

@@ -4,6 +4,8 @@ import pytest
 from ftcore.events import FellBack, Recovered
 from ftcore_sim.instrument import build_calibration
 from ftcore_sim.settings import SimSettings
+from tests.control.gusts import coude_sky, gusty_sky
+from tests.control.missing import missing_frames
 from tests.plant import Plant, calibration, shaking
 from tests.support import between, measured_sky, measured_taps, rms_nm, simulate, tracking, true_nm
 
@@ -45,15 +47,63 @@ def test_a_burst_of_vibration_is_not_blamed_on_the_actuators():
     plant = Plant()
     paths_um = shaking(9000)
     paths_um[3000:] += 0.25 * np.sin(np.outer(np.arange(6000), [1.0, 1.3, 0.8, 1.1]))
-    fell = False
     for start in range(0, 9000, 500):
         seen_um = plant.run(500, paths_um[start:])
-        fell |= plant.controller.telemetry["fallen_back"]
         plant.controller.refit()
-    assert fell
-    assert not plant.controller.telemetry["fallen_back"]
+    assert plant.controller._core.watchdog.episode == 0
     assert plant.controller._core.model.actuator_gain == pytest.approx(1)
     assert rms_nm(seen_um) < 60
+
+
+def test_a_sky_that_raises_the_alarm_is_told_from_the_loop_by_a_trial():
+    plant = Plant()
+    paths_um = shaking(3000)
+    paths_um[1000:, 0] += np.random.default_rng(0).normal(0, 0.15, 2000)
+    plant.run(3000, paths_um)
+    watchdog = plant.controller._core.watchdog
+    assert 1 <= watchdog.trials <= 6
+    assert watchdog.episode == 0
+
+
+@pytest.mark.parametrize(("kind", "snr"), [("knock", 45), ("wind", 8)])
+def test_a_gust_that_no_fit_has_seen_is_followed(tmp_path, kind, snr):
+    sky = gusty_sky(tmp_path, kind, 7) | {"snr": snr}
+    frames = simulate(7, **sky)
+    assert not frames.fallen_back.any()
+    assert true_nm(frames, 1) < 0.5 * true_nm(simulate(7, "gravity", **sky), 1)
+
+
+@pytest.mark.parametrize("snr", [45, 8])
+def test_the_burst_on_the_coude_mirrors_is_followed(data, snr):
+    sky = coude_sky(data) | {"snr": snr}
+    frames = simulate(11, **sky)
+    assert not frames.fallen_back.any()
+    assert true_nm(frames, 2) < 0.85 * true_nm(simulate(11, "gravity", **sky), 2)
+
+
+def test_stalls_raise_no_alarm_and_start_no_runaway():
+    adaptive, gravity = (missing_frames(8, 0.1, law, 5) for law in ("adaptive", "gravity"))
+    assert not adaptive.fallen_back.any()
+    assert np.abs(adaptive.residual_um[1500:]).max() < 6
+    assert rms_nm(adaptive.residual_um[1500:]) < 0.85 * rms_nm(gravity.residual_um[1500:])
+
+
+def test_one_late_actuator_is_named_amid_gusts(tmp_path):
+    late = np.pad(TAPS, ((0, 0), (0, 2)))
+    late[2] = np.roll(late[2], 2)
+    events, sky = [], gusty_sky(tmp_path, "swell", 6)
+    frames = simulate(6, real_actuator_response=late.tolist(), events_to=events, **sky)
+    (recovery,) = (event for event in events if isinstance(event, Recovered))
+    assert recovery.extra_latency_frames == pytest.approx([0, 0, 2, 0], abs=0.2)
+    assert true_nm(frames, 4) < 100
+
+
+def test_latency_is_caught_amid_stalls():
+    late = np.pad(TAPS, ((0, 0), (1, 0))).tolist()
+    run = missing_frames(6, 0.1, burst_frames=5, real_actuator_response=late, **SKY)
+    assert run.fallen_back[:1000].any()
+    assert not run.fallen_back[3500:].any()
+    assert rms_nm(run.residual_um[3500:]) < 120
 
 
 def test_a_bare_controller_recovers_through_refit():

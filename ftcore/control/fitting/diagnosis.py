@@ -22,7 +22,7 @@ _TAP_DOUBT = 0.1  # How far each tap may be from a plain delay and gain, rms.
 _GAIN_DOUBT = 0.05  # The same for their sum, which a fast dither says little about.
 _PASSES = 3
 _HARMLESS_STEP_RESPONSE = 0.1
-_HARMLESS_GAIN = 0.2
+_HARMLESS_GAIN = 0.1
 _MIN_LOG_LIKELIHOOD = 20.0  # and one more for each tap, to believe a new response
 
 

@@ -16,7 +16,7 @@ _SWELL = 2.0  # The power of the fitted disturbance grows too, by this much a ru
 # would count on silence at high frequencies, and amplify a small error in the actuators' gain.
 _CORNER_CYCLES_PER_FRAME = 0.06
 _SLOPE = 6
-_FLOOR = 1e-4
+_FLOOR = 1e-3
 _FREQUENCIES = 2048
 
 
