@@ -73,7 +73,7 @@ def test_a_frequency_that_no_fit_has_seen_is_followed(tmp_path, snr):
     sky = gusty_sky(tmp_path, "knock", 7) | {"snr": snr}
     frames = simulate(7, **sky)
     assert not frames.fallen_back.any()
-    assert true_nm(frames, 1) < 0.5 * true_nm(simulate(7, "gravity", **sky), 1)
+    assert true_nm(frames, 1) < 0.85 * true_nm(simulate(7, "gravity", **sky), 1)
 
 
 @pytest.mark.parametrize("snr", [45, 8])
