@@ -35,7 +35,6 @@ class Core(Struct):
     acquisition: int
     has_locked: bool  # since the loop was closed
     saturated_frames: int
-    shifted_frame: int  # when a linked baseline was last moved on purpose
     frame_period_s: float
     uses_kalman: bool
     adaptive: bool
@@ -72,7 +71,6 @@ class Core(Struct):
     expected_um: Floats1  # (telescopes,) l̂ + x
     shift_um: Floats1  # (telescopes,) scratch
     offset_um: Floats1  # (telescopes,) scratch
-    residual_um: Floats1  # (baselines,) scratch
     innovation_um: Floats1  # (baselines,) zero where not usable
     weights: Floats1  # (baselines,) W⁻¹; zero where not usable
 
@@ -119,7 +117,6 @@ class Core(Struct):
             expected_um=np.zeros(telescopes),
             shift_um=np.zeros(telescopes),
             offset_um=np.zeros(telescopes),
-            residual_um=np.zeros(baselines),
             innovation_um=np.zeros(baselines),
             weights=np.zeros(baselines),
         )
@@ -140,7 +137,6 @@ def shift_estimate(core: Core, shift_um: Floats1) -> None:
         change_um = across(core.geometry, shift_um, baseline)
         if change_um != 0 and core.links.linked[baseline]:
             core.history.open_loop_um[baseline] += change_um
-            core.shifted_frame = core.frame
             # Older frames would pull the average back, and undo a correction.
             clear_group_delay(core.group_delay, baseline)
             clear_scan(core.scan, baseline)
