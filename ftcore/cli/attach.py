@@ -4,11 +4,9 @@ import asyncio
 import contextlib
 import logging
 import math
-from collections.abc import Callable
 from typing import Any
 
 from ftcore.cli.node import run_with_signals
-from ftcore.cli.sentinel import Sentinel
 from ftcore.errors import FtcoreError, InputError, LinkError
 from ftcore.nodes.remote import RemoteTracker
 from ftcore.plain import as_plain
@@ -24,10 +22,8 @@ _MIN_PATIENCE_S = 60.0  # A loop that is started at the same time may have to co
 def run_attached(
     url: str, settings: Settings, name: str | None, duration_s: float | None, as_json: bool
 ) -> None:
-    def hearing(stop: Callable[[int], None]) -> Sentinel:
-        return Sentinel(stop, lambda: True, lambda: "the loop will let its freezes go", as_json)
-
-    run_with_signals(lambda: Attachment(url, settings, name, duration_s), None, as_json, hearing)
+    if_blocked = "the loop will let its freezes go"
+    run_with_signals(lambda: Attachment(url, settings, name, duration_s), None, as_json, if_blocked)
 
 
 class Attachment:

@@ -19,7 +19,7 @@ from ftcore.calibration.own_file import write_calibration
 from ftcore.cli.calibration_plot import plot_as_png
 from ftcore.cli.calibration_summary import figures_of, print_figures
 from ftcore.cli.console import log, log_to_console
-from ftcore.cli.signals import stop_signals_set
+from ftcore.cli.signals import on_stop_signals
 from ftcore.errors import FtcoreError, InputError
 from ftcore.files.fits import import_fits
 from ftcore.files.saving import check_writable, save_bytes
@@ -45,7 +45,8 @@ def run_calibration(
         backend, known = find_backend(settings)
         slew_um = settings.control.command_slew_um
         procedure = Procedure(backend, known, slew_um, steps, frames, stop.is_set)
-        with stop_signals_set(stop):
+        # An exception could land anywhere, even in the tidying up. A flag is read between frames.
+        with on_stop_signals(lambda *_: stop.set()):
             with _progress(console) as show:
                 result = procedure.run(show)
             _save(result, settings, output, overwrite)

@@ -20,20 +20,17 @@ class Node(Protocol):
 
 def run_node(make: Callable[[], Node], duration_s: float | None, as_json: bool) -> None:
     """`make` may take its time, but must move nothing: a signal then ends the program at once."""
-    from ftcore.cli.signals import on_stop_signals
-
-    run_with_signals(make, duration_s, as_json, on_stop_signals)
+    run_with_signals(make, duration_s, as_json)
 
 
 def run_with_signals(
-    make: Callable[[], Node],
-    duration_s: float | None,
-    as_json: bool,
-    hearing: Callable[[Callable[[int], None]], contextlib.AbstractContextManager[object]],
+    make: Callable[[], Node], duration_s: float | None, as_json: bool, if_blocked: str = ""
 ) -> None:
+    """A node that runs plugins gives `if_blocked`, to be said if it must be ended by force."""
     import asyncio
 
     from ftcore.cli.console import log_to_console
+    from ftcore.cli.sentinel import Sentinel
 
     async def run(node: Node) -> None:
         task = asyncio.create_task(node.run())
@@ -42,7 +39,7 @@ def run_with_signals(
             if not task.cancelling():  # A second signal must not cut the parking short.
                 task.cancel()
 
-        with hearing(stop):
+        with Sentinel(stop, lambda: bool(if_blocked), lambda: if_blocked, as_json):
             await asyncio.wait([task], timeout=duration_s)
             stop()
             with contextlib.suppress(asyncio.CancelledError):

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Self
 
 from ftcore.cli.console import log
-from ftcore.cli.signals import stop_signals
+from ftcore.cli.signals import on_stop_signals, stop_signals
 
 _LOOK_S = 0.25
 # Counted in looks, so that a pause of the whole process is not held against the event loop.
@@ -48,9 +48,7 @@ class Sentinel:
             alarm.setblocking(False)
             # Python's handlers wait for a C call to return, but this socket is written at once.
             stack.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(alarm.fileno()))
-            for number in stop_signals():
-                stack.callback(signal.signal, number, signal.signal(number, self._hear))
-                signal.siginterrupt(number, False)  # A vendor's driver may not expect EINTR.
+            stack.enter_context(on_stop_signals(self._hear))
             thread = threading.Thread(target=self._watch, args=[listener], name="ftcore-sentinel")
             thread.start()
             stack.callback(thread.join)

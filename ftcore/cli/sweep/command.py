@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ftcore.cli.options import Assignments, Config, Duration, Json, Plugins, load_settings
+from ftcore.cli.signals import on_stop_signals
 from ftcore.cli.terminal import printable
 from ftcore.errors import InputError
 
@@ -89,16 +90,15 @@ def _work_through(to_do: list["Run"], run_all: "Runner", results: "Results") -> 
     from ftcore.cli.console import progress_bar
 
     has_bar, done = sys.stderr.isatty(), 0
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # A batch system's Ctrl-C.
-    try:
-        with progress_bar("sweeping", len(to_do)) as show_done:
-            for outcomes in run_all(to_do) if to_do else ():
-                results.add(outcomes)
-                done += len(outcomes)
-                show_done(done)
-                _tell_of([run for run, _ in outcomes], results, has_bar)
-    finally:
-        signal.signal(signal.SIGTERM, before)
+    with (
+        on_stop_signals(signal.default_int_handler, signal.SIGTERM),  # A batch system's Ctrl-C.
+        progress_bar("sweeping", len(to_do)) as show_done,
+    ):
+        for outcomes in run_all(to_do) if to_do else ():
+            results.add(outcomes)
+            done += len(outcomes)
+            show_done(done)
+            _tell_of([run for run, _ in outcomes], results, has_bar)
 
 
 def _sets_scenario(point: list[str]) -> bool:
