@@ -19,11 +19,11 @@ lint: .venv/.developer
 # The same kernels, compiled to refuse any index outside an array.
 test-bounds: .venv/.developer
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 tests/compiled tests/control tests/realtime tests/sim \
-		tests/rmn/test_blocks.py tests/rmn/test_faults.py tests/recording/test_replay.py
+		tests/rmn/test_blocks.py tests/rmn/test_faults.py tests/replay/test_replay.py
 
 # A new environment outside the checkout, with nothing but the wheel.
 test-wheel: .venv/.developer
-	$(BIN)/python -m tests.installs wheel
+	$(BIN)/python -m tests.helpers.scripts.installs wheel
 
 # The suite, with every dependency at its lower bound.
 test-oldest:

@@ -26,30 +26,30 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
+    from ftcore.base.errors import BackendError as BackendError
+    from ftcore.base.errors import FtcoreError as FtcoreError
+    from ftcore.base.errors import InputError as InputError
+    from ftcore.base.errors import LinkError as LinkError
+    from ftcore.base.errors import TrackerError as TrackerError
+    from ftcore.base.section import Section as Section
+    from ftcore.base.setpoints import Dispersion as Dispersion
+    from ftcore.base.setpoints import Waveform as Waveform
+    from ftcore.base.state import State as State
     from ftcore.calibration import Calibration as Calibration
     from ftcore.control.controller import Controller as Controller
     from ftcore.control.settings import ControlSettings as ControlSettings
-    from ftcore.errors import BackendError as BackendError
-    from ftcore.errors import FtcoreError as FtcoreError
-    from ftcore.errors import InputError as InputError
-    from ftcore.errors import LinkError as LinkError
-    from ftcore.errors import TrackerError as TrackerError
     from ftcore.events import Event as Event
     from ftcore.hookspecs import Factory as Factory
     from ftcore.hookspecs import hookimpl as hookimpl
-    from ftcore.nodes.remote import connect as connect
+    from ftcore.local.tracker import FringeTracker as FringeTracker
+    from ftcore.nodes.client.tracker import connect as connect
     from ftcore.recording.reading import read_telemetry as read_telemetry
     from ftcore.recording.recording import Recording as Recording
-    from ftcore.requests import Dispersion as Dispersion
-    from ftcore.requests import Waveform as Waveform
     from ftcore.runtime.exposure import Exposure as Exposure
-    from ftcore.runtime.fringe_tracker import FringeTracker as FringeTracker
     from ftcore.runtime.tracker import Tracker as Tracker
-    from ftcore.section import Section as Section
     from ftcore.settings import Settings as Settings
-    from ftcore.state import State as State
-    from ftcore.status import Status as Status
     from ftcore.telemetry.block import Telemetry as Telemetry
+    from ftcore.telemetry.status import Status as Status
 else:
     __all__ = sorted(name for names in _HOMES.values() for name in names)
 

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ftcore.errors import InputError, suggestion
+from ftcore.base.errors import InputError, suggestion
 
 __all__ = ["DRY_AIR_MOL_PER_M3", "Gas", "band_delays", "path_per_column"]
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ftcore.state import State
+from ftcore.base.state import State
 
 __all__ = [
     "CameraFault",

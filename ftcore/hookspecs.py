@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
     from pydantic import BaseModel
 
+    from ftcore.base.setpoints import Dispersion
     from ftcore.events import Event
-    from ftcore.requests import Dispersion
-    from ftcore.status import Status
+    from ftcore.telemetry.status import Status
 
 hookimpl = pluggy.HookimplMarker("ftcore")
 _hookspec = pluggy.HookspecMarker("ftcore")

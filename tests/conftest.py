@@ -6,7 +6,7 @@ import threading
 import pytest
 from hypothesis import settings
 
-from tests.support import measured_data
+from tests.helpers.support import measured_data
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -23,9 +23,9 @@ def pytest_sessionstart(session):
     """Compile once, rather than in every worker and subprocess at the same time."""
     if not hasattr(session.config, "workerinput"):
         warm_ups = [
-            "from tests.support import simulate; simulate(0.01)",
-            "from tests.plant import Plant; Plant().run(1)\n"
-            "from tests.rmn.nodes import compile_ring; compile_ring()",
+            "from tests.helpers.support import simulate; simulate(0.01)",
+            "from tests.helpers.plant import Plant; Plant().run(1)\n"
+            "from tests.helpers.ring.nodes import compile_ring; compile_ring()",
         ]
         root = session.config.rootpath
         for process in [subprocess.Popen([sys.executable, "-c", w], cwd=root) for w in warm_ups]:

@@ -13,10 +13,10 @@ import pytest
 
 import ftcore
 from ftcore.realtime import INCLUDE_DIR
-from ftcore.runtime.marked_hooks import HOOKS
-from tests import settings_page
-from tests.serving import served
-from tests.support import ROOT, python, simulate
+from ftcore.runtime.plugins.marked_hooks import HOOKS
+from tests.helpers.scripts import settings_page
+from tests.helpers.serving import served
+from tests.helpers.support import ROOT, python, simulate
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]

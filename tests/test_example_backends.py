@@ -9,8 +9,8 @@ import pytest
 import ftcore
 from ftcore.realtime import INCLUDE_DIR
 from ftcore.testing import check_backend, record
-from tests.new_bench import calibrate, tap_error
-from tests.support import ROOT, rms_nm, tracking
+from tests.helpers.new_bench import calibrate, tap_error
+from tests.helpers.support import ROOT, rms_nm, tracking
 
 
 def example(name, monkeypatch):

@@ -1,7 +1,7 @@
 import json
 import os
 
-from tests.support import ROOT, command, python
+from tests.helpers.support import ROOT, command, python
 
 EXAMPLES = ROOT / "examples"
 

@@ -3,7 +3,7 @@ import importlib
 
 import pytest
 
-from tests.support import PUBLIC_PACKAGES, ROOT
+from tests.helpers.support import PUBLIC_PACKAGES, ROOT
 
 
 @pytest.mark.parametrize("folder", ["hw", "plugins", "examples"])

@@ -9,22 +9,22 @@ import numpy as np
 
 import ftcore
 from ftcore.cli import load_settings
-from ftcore.cli.sweep.grid import Grid
-from ftcore.cli.sweep.results import Results
-from ftcore.runtime.registry import Registry
+from ftcore.runtime.plugins.registry import Registry
+from ftcore.sweep.grid import Grid
+from ftcore.sweep.results import Results
 from ftcore_rmn import layout
 from ftcore_rmn.access import Reader
 from ftcore_rmn.mapping import Ring
 from ftcore_rmn.settings import RingSettings
 from ftcore_rmn.slots import read_reply, read_request
-from tests.support import ROOT, python
+from tests.helpers.support import ROOT, python
 
 RELEASED = ROOT / "tests/released"
 
 
 def test_the_public_names_hooks_flags_and_routes_are_as_pinned():
-    """To add to them, run `python -m tests.surface > tests/released/surface.txt`. Remove none."""
-    result = python("-m", "tests.surface", cwd=ROOT)
+    """To add to them, run `python -m tests.helpers.scripts.surface > tests/released/surface.txt`. Remove none."""
+    result = python("-m", "tests.helpers.scripts.surface", cwd=ROOT)
     assert result.stdout.splitlines() == (RELEASED / "surface.txt").read_text().splitlines()
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ftcore.base.checks import finite_array, flag, number_between
+from ftcore.base.errors import InputError
 from ftcore.calibration.inversion import invert, refuse_singular
-from ftcore.checks import finite_array, flag, number_between
-from ftcore.errors import InputError
 
 MAX_TELESCOPES = 16
 MAX_CHANNELS = 128

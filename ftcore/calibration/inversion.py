@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ftcore.base.errors import InputError
 from ftcore.calibration.calibration import Calibration
 from ftcore.calibration.gravity_p2vm import read_gravity_p2vm
-from ftcore.errors import InputError
 from ftcore.files.fits import import_fits, open_fits
 from ftcore.files.saving import save_bytes
 from ftcore.files.versions import check_version

@@ -6,7 +6,11 @@ from typing import Annotated
 
 import typer
 
+from ftcore.base.errors import FtcoreError, InputError
 from ftcore.cli.calibrate import calibrate
+from ftcore.cli.commands.plugged import add_plugin_commands
+from ftcore.cli.commands.recordings import export, report
+from ftcore.cli.commands.sweep import sweep
 from ftcore.cli.options import (
     Actuators,
     Assignments,
@@ -22,11 +26,7 @@ from ftcore.cli.options import (
     with_priority,
     without,
 )
-from ftcore.cli.plugged import add_plugin_commands
-from ftcore.cli.recordings import export, report
-from ftcore.cli.sweep.command import sweep
 from ftcore.cli.terminal import printable
-from ftcore.errors import FtcoreError, InputError
 
 app = typer.Typer(
     help="An open fringe tracker for optical interferometers.",
@@ -52,7 +52,7 @@ def serve(
     as_json: Json = False,
 ) -> None:
     """Track fringes until Ctrl-C, with a dashboard and an API."""
-    from ftcore.cli.running import run
+    from ftcore.cli.commands.serve import run
     from ftcore.cli.views import serve_view
 
     settings = load_settings(
@@ -80,7 +80,7 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Track simulated fringes on simulated time, repeatably and as fast as possible."""
-    from ftcore.cli.running import run
+    from ftcore.cli.commands.serve import run
     from ftcore.cli.views import progress_view
 
     sim = {"lockstep": True, "scenario": scenario, "seed": seed}
@@ -101,7 +101,7 @@ def attach(
     as_json: Json = False,
 ) -> None:
     """Run an instrument against a loop in another process, on the ring or the network."""
-    from ftcore.cli.attach import run_attached
+    from ftcore.cli.commands.attach import run_attached
 
     settings = load_settings(config, assignments, plugins=plugin)
     run_attached(url, settings, name, duration, as_json)
@@ -115,7 +115,7 @@ def bench(
     as_json: Json = False,
 ) -> None:
     """Find out whether this machine can run the loop. Only the simulator is moved."""
-    from ftcore.cli.bench import print_verdict, run_bench
+    from ftcore.cli.commands.bench import print_verdict, run_bench
 
     checked_duration(duration)
     settings = load_settings(config, assignments, backend="sim", sim={"lockstep": False})
@@ -136,7 +136,7 @@ def show_config(
     as_json: Json = False,
 ) -> None:
     """Check the settings' names and ranges, and print them as a file that --config reads."""
-    from ftcore.cli.listing import settings_as_toml, settings_in_force
+    from ftcore.cli.commands.listing import settings_as_toml, settings_in_force
 
     settings = load_settings(config, assignments, backend=backend, plugins=plugin)
     in_force = settings_in_force(settings)
@@ -146,7 +146,7 @@ def show_config(
 @app.command("plugins")
 def show_plugins(as_json: Json = False) -> None:
     """List the installed backends and instruments, and any that fail to load."""
-    from ftcore.cli.listing import installed_plugins, print_plugins
+    from ftcore.cli.commands.listing import installed_plugins, print_plugins
 
     plugins = installed_plugins()
     if as_json:

@@ -28,7 +28,7 @@ def calibrate(
     as_json: Json = False,
 ) -> None:
     """Measure the dark, the P2VM and the actuators. It moves them, the shutters and the lamp."""
-    from ftcore.cli.calibrating import run_calibration
+    from ftcore.cli.commands.calibrate import run_calibration
 
     settings = load_settings(
         config, assignments, backend=backend, actuators=actuators, calibration=calibration

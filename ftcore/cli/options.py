@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 
 if TYPE_CHECKING:
     from ftcore.settings import Settings

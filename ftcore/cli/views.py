@@ -11,11 +11,11 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from ftcore.base.state import State
 from ftcore.cli.console import log, progress_bar
 from ftcore.cli.terminal import printable
-from ftcore.plain import as_plain
-from ftcore.state import State
-from ftcore.status import Status
+from ftcore.telemetry.json_values import as_plain
+from ftcore.telemetry.status import Status
 
 Show = Callable[[Status], None]
 View = Callable[[Console, list[str]], AbstractContextManager[Show]]

@@ -5,18 +5,18 @@ import functools
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ftcore.base.checks import finite_array, flag, real_array
+from ftcore.base.errors import InputError
+from ftcore.base.state import STATES, State
 from ftcore.calibration import Calibration
-from ftcore.checks import finite_array, flag, real_array
 from ftcore.compiled import Floats2
 from ftcore.compiled.jit import quick_entry
 from ftcore.control.core import Core
 from ftcore.control.fitting.fitter import Fitter
 from ftcore.control.fitting.refusal import FitRefusedError
-from ftcore.control.safety import adopt_model
 from ftcore.control.settings import MAX_CURVATURE_RAD, ControlSettings
+from ftcore.control.stages.guard import adopt_model
 from ftcore.control.step import MISSED, SEEN, prepare, respond
-from ftcore.errors import InputError
-from ftcore.state import STATES, State
 
 
 @quick_entry

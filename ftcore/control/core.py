@@ -4,29 +4,29 @@ import numpy as np
 
 from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Struct, kernel
-from ftcore.control.actuators import Actuators, DelayLines
 from ftcore.control.algebra import mean
-from ftcore.control.closure import Closures
-from ftcore.control.envelope import Envelope
+from ftcore.control.columns import Report
+from ftcore.control.driving.actuators import Actuators, DelayLines
+from ftcore.control.driving.orders import Orders, Setpoint
+from ftcore.control.driving.response import Response
+from ftcore.control.estimating.history import History
+from ftcore.control.estimating.integrator import Integrator, shift_integrator
+from ftcore.control.estimating.kalman import Kalman, shift_disturbance
+from ftcore.control.estimating.model import Model
+from ftcore.control.estimating.watchdog import Watchdog
+from ftcore.control.finding.delay_scan import Scan, clear_scan
+from ftcore.control.finding.envelope import Envelope
+from ftcore.control.finding.links import Links, set_link
+from ftcore.control.finding.lobes import describe_lobes
+from ftcore.control.finding.route import Search
+from ftcore.control.finding.visibility import Visibility
+from ftcore.control.finding.white_light import WhiteLight
 from ftcore.control.fitting.design import build_model, model_order
 from ftcore.control.geometry import Geometry, across
-from ftcore.control.group_delay import GroupDelay, clear_group_delay
-from ftcore.control.history import History
-from ftcore.control.integrator import Integrator, shift_integrator
-from ftcore.control.kalman import Kalman, shift_disturbance
-from ftcore.control.links import Links, set_link
-from ftcore.control.lobes import describe_lobes
-from ftcore.control.model import Model
-from ftcore.control.orders import Orders, Setpoint
-from ftcore.control.report import Report
-from ftcore.control.response import Response
-from ftcore.control.scan import Scan, clear_scan
-from ftcore.control.search import Search
-from ftcore.control.sensor import Sensor
+from ftcore.control.sensing.closure import Closures
+from ftcore.control.sensing.group_delay import GroupDelay, clear_group_delay
+from ftcore.control.sensing.sensor import Sensor
 from ftcore.control.settings import ControlSettings
-from ftcore.control.visibility import Visibility
-from ftcore.control.watchdog import Watchdog
-from ftcore.control.white_light import WhiteLight
 
 
 class Core(Struct):

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from ftcore.section import Section
+from ftcore.base.section import Section
 
 MAX_CURVATURE_RAD = 1e4
 MAX_WAVEFORMS = 4

@@ -7,24 +7,24 @@ has left. The live loop, the simulator and `Controller.step` all call these two.
 import math
 
 from ftcore.compiled import Floats2, kernel
-from ftcore.control.acquisition import forget_fringes, review_links
 from ftcore.control.algebra import fill, mean
-from ftcore.control.centring import track_white_light, update_phase_closures
-from ftcore.control.closure import reset_closures
-from ftcore.control.command import command, repeat_command
 from ftcore.control.core import Core, shift_estimate
+from ftcore.control.driving.response import delivered, through
+from ftcore.control.estimating.history import close_row, note_baseline, note_filter
+from ftcore.control.estimating.integrator import age_integrator, integrate, reset_integrator
+from ftcore.control.estimating.kalman import disturbance, propagate, reset_kalman, update_estimate
+from ftcore.control.finding.route import watch_flux
+from ftcore.control.finding.white_light import forget_zero
 from ftcore.control.geometry import across
-from ftcore.control.history import close_row, note_baseline, note_filter
-from ftcore.control.innovation import innovate, reject_outliers
-from ftcore.control.integrator import age_integrator, integrate, reset_integrator
-from ftcore.control.kalman import disturbance, propagate, reset_kalman, update_estimate
-from ftcore.control.reporting import write_report
-from ftcore.control.response import delivered, through
-from ftcore.control.safety import guard
-from ftcore.control.search import watch_flux
-from ftcore.control.searching import search_for_fringes
-from ftcore.control.sensor import screen, sense, set_corrector
-from ftcore.control.white_light import forget_zero
+from ftcore.control.sensing.closure import reset_closures
+from ftcore.control.sensing.sensor import screen, sense, set_corrector
+from ftcore.control.stages.acquire import forget_fringes, review_links
+from ftcore.control.stages.centre import track_white_light, update_phase_closures
+from ftcore.control.stages.command import command, repeat_command
+from ftcore.control.stages.guard import guard
+from ftcore.control.stages.innovate import innovate, reject_outliers
+from ftcore.control.stages.report import write_report
+from ftcore.control.stages.search import search_for_fringes
 
 SEEN, INVALID, MISSED = range(3)
 

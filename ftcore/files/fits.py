@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from os import PathLike
 from typing import Any
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 from ftcore.files.reading import read_bytes
 
 # astropy trips over a spoilt header in all of these ways.

@@ -6,7 +6,7 @@ import os
 from os import PathLike
 from pathlib import Path
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _MARKS = [

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 
 
 def check_writable(path: str | PathLike[str], overwrite: bool) -> None:

@@ -2,7 +2,7 @@
 
 from os import PathLike
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 
 
 def check_version(path: str | PathLike[str], version: object, newest: int) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from ftcore.runtime.registry import Registry
+from ftcore.runtime.plugins.registry import Registry
 from ftcore.settings import Settings
 
 if TYPE_CHECKING:
@@ -12,6 +12,6 @@ if TYPE_CHECKING:
 
 def create_backend(settings: Settings, plugins: Iterable[object] = ()) -> "Backend":
     """Make the backend that a tracker with these settings and plugins would. It is not open."""
-    from ftcore.runtime.hardware import make_backend
+    from ftcore.local.hardware import make_backend
 
     return make_backend(settings, Registry(plugins))

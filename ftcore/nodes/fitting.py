@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ftcore.control.fitting.refusal import FitRefusedError, TooFewFramesError
 from ftcore.control.settings import ControlSettings
+from ftcore.local.session import LocalSession
 from ftcore.nodes.words import (
     Packing,
     Words,
@@ -19,11 +20,10 @@ from ftcore.nodes.words import (
     seal,
     unseal,
 )
-from ftcore.runtime.local_session import LocalSession
 
 if TYPE_CHECKING:
+    from ftcore.control.estimating.model import Model
     from ftcore.control.fitting.fitter import Fit, Fitter
-    from ftcore.control.model import Model
 
 
 class OutsideFitter:

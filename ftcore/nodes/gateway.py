@@ -5,15 +5,15 @@ from collections.abc import Awaitable, Callable
 from typing import Any, Literal
 
 from ftcore.events import Event, EventsLost
+from ftcore.local.session import LocalSession
+from ftcore.local.tracker import local_session
 from ftcore.nodes.fitting import OutsideFitter
 from ftcore.nodes.guest import Guest
 from ftcore.nodes.messages import PROTOCOL_VERSION
 from ftcore.nodes.words import Packing, Words, calibration_to_json, columns_of, seal
-from ftcore.plain import as_plain
-from ftcore.runtime.fringe_tracker import local_session
-from ftcore.runtime.local_session import LocalSession
 from ftcore.runtime.tracker import Tracker
 from ftcore.telemetry.block import Telemetry
+from ftcore.telemetry.json_values import as_plain
 
 
 class Gateway:

@@ -2,14 +2,14 @@
 
 from typing import Any
 
+from ftcore.base.errors import InputError
+from ftcore.base.setpoints import Dispersion, Waveform
 from ftcore.control.settings import MAX_WAVEFORMS
-from ftcore.errors import InputError
 from ftcore.events import NodeJoined, NodeLeft, NodeLost
+from ftcore.local.session import LocalSession
 from ftcore.nodes.messages import Reply, Request
-from ftcore.requests import Dispersion, Waveform
 from ftcore.runtime.arbiter import Source
 from ftcore.runtime.exposure import Exposure
-from ftcore.runtime.local_session import LocalSession
 
 MAX_NAME_LETTERS = 48
 _MAX_GUESTS = 32

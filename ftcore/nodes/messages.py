@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+from ftcore.base.setpoints import WaveformTable
 from ftcore.nodes.words import Words
-from ftcore.requests import WaveformTable
 
 PROTOCOL_VERSION = 1
 

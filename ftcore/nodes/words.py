@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ftcore.base.errors import InputError
 from ftcore.calibration import Calibration
-from ftcore.errors import InputError
 
 Words = NDArray[np.uint32]
 Columns = list[list[Any]]  # name, "float", "int" or "bool", shape

@@ -1,5 +1,6 @@
 """The loop's thread, and what a hardware backend needs in order to plug into it."""
 
+from ftcore.calibration.specs import ActuatorSpec, CameraSpec, Switch
 from ftcore.realtime.abi import (
     INCLUDE_DIR,
     OK,
@@ -11,7 +12,6 @@ from ftcore.realtime.abi import (
 )
 from ftcore.realtime.clock import now_ns, sleep_ns, yield_cpu
 from ftcore.realtime.devices.python_backend import Frame, PythonBackend
-from ftcore.realtime.devices.specs import ActuatorSpec, CameraSpec, Switch
 
 __all__ = [
     "INCLUDE_DIR",

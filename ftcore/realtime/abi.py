@@ -14,9 +14,9 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
 
+from ftcore.base.errors import BackendError
 from ftcore.calibration import Calibration
-from ftcore.errors import BackendError
-from ftcore.realtime.devices.specs import ActuatorSpec, CameraSpec, Switch
+from ftcore.calibration.specs import ActuatorSpec, CameraSpec, Switch
 
 # The same functions as numba signatures, with addresses as integers.
 READ_FRAME = "int32(int64, int64, int64, int64, int64)"

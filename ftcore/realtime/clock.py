@@ -7,8 +7,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+from ftcore.base.scheduling import FIFO_POLICY
 from ftcore.compiled.jit import intrinsic
-from ftcore.scheduling import FIFO_POLICY
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _TIMESPEC = ir.LiteralStructType([_INT64, _INT64])

@@ -5,14 +5,14 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from ftcore.base.errors import BackendError, FtcoreError, InputError
+from ftcore.base.scheduling import RealtimeSettings, Scheduling, request_scheduling
 from ftcore.control.core import Core
-from ftcore.control.model import Model
-from ftcore.control.orders import Orders
+from ftcore.control.driving.orders import Orders
+from ftcore.control.estimating.model import Model
 from ftcore.control.settings import ControlSettings
-from ftcore.errors import BackendError, FtcoreError, InputError
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend, check_ports
 from ftcore.realtime.loop import Loop, park, run_frames
-from ftcore.scheduling import RealtimeSettings, Scheduling, request_scheduling
 
 _FOREVER = 2**62
 _MAX_KEPT_PIXELS = 4096

@@ -4,22 +4,22 @@ import math
 
 import numpy as np
 
-from ftcore.camera_faults import WILD_PIXEL, WRONG_RATE
+from ftcore.base.camera_faults import WILD_PIXEL, WRONG_RATE
 from ftcore.compiled import Floats1, Floats2, Ints1, Mailbox, Struct, entry, kernel, receive
 from ftcore.compiled.memory import address_of, array_at, call_c, copy_words, load_acquire
 from ftcore.compiled.ring import Ring, commit, stage
-from ftcore.control.actuators import drive, note_applied, note_delay_lines, note_written
 from ftcore.control.algebra import fill, fill_rows
 from ftcore.control.core import Core
-from ftcore.control.safety import adopt_model
+from ftcore.control.driving.actuators import drive, note_applied, note_delay_lines, note_written
+from ftcore.control.stages.guard import adopt_model
 from ftcore.control.step import INVALID, MISSED, SEEN, prepare, respond
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend
-from ftcore.realtime.camera import EARLY, FRESH, STALE, Camera, check_frame
+from ftcore.realtime.camera.checks import EARLY, FRESH, STALE, Camera, check_frame
+from ftcore.realtime.camera.pixels import Readout, to_electrons
+from ftcore.realtime.camera.repeats import note_mirrors
 from ftcore.realtime.clock import now_ns, other_threads_ns, sleep_ns
 from ftcore.realtime.devices.pair import Pair
 from ftcore.realtime.devices.python_backend import PythonBackend
-from ftcore.realtime.pixels import Readout, to_electrons
-from ftcore.realtime.repeats import note_mirrors
 
 _TELEMETRY_ROWS = 8192
 _WAIT_NS = 20_000_000  # The longest that the stop flag goes unread.

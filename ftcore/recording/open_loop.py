@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.baselines import across, baseline_matrix, pairs
-from ftcore.errors import InputError
+from ftcore.base.baselines import across, baseline_matrix, pairs
+from ftcore.base.errors import InputError
 from ftcore.recording.contents import Contents
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.welch import bridged

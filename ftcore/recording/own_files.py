@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ftcore.base.errors import InputError
 from ftcore.calibration import Calibration
-from ftcore.errors import InputError
 from ftcore.recording.contents import Chunks, Contents
 from ftcore.recording.growing import RESERVED
 from ftcore.recording.stored import Extension, extensions, naming_damage, native

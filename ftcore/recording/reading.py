@@ -6,10 +6,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 from ftcore.files.versions import check_version
 from ftcore.recording.layout import CONTENT, FILE_PREFIX, VERSION
-from ftcore.recording.opdc_reader import read_opdc
+from ftcore.recording.opdc.reader import read_opdc
 from ftcore.recording.own_files import read_run
 from ftcore.recording.recording import Recording
 from ftcore.recording.stored import naming_damage, primary_header

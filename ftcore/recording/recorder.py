@@ -6,8 +6,8 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from ftcore.base.errors import InputError
 from ftcore.calibration import Calibration
-from ftcore.errors import InputError
 from ftcore.events import Event, RecordingFailed, RecordingResumed
 from ftcore.recording.settings import RecordSettings
 from ftcore.recording.writer import Writer, queue_events

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.errors import InputError, suggestion
+from ftcore.base.errors import InputError, suggestion
 from ftcore.recording import open_loop
 from ftcore.recording.contents import Contents
 from ftcore.telemetry.block import Telemetry

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pydantic import Field
 
-from ftcore.section import Section
+from ftcore.base.section import Section
 
 
 class RecordSettings(Section):

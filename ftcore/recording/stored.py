@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 from ftcore.files.fits import import_fits, quiet_astropy, refuse_compress
 from ftcore.recording.tables import BLOCK_BYTES, CARD_BYTES, whole_blocks
 

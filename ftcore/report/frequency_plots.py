@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ftcore.plotting import INK, RED, SERIES, label, plain_log_ticks
+from ftcore.base.plot_style import INK, RED, SERIES, label, plain_log_ticks
 from ftcore.report.lines import Vibration
 from ftcore.report.resonances import LEAST_DENSITY, Line
 from ftcore.report.spectra import reverse_cumulative_nm

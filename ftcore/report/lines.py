@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.baselines import baseline_matrix
+from ftcore.base.baselines import baseline_matrix
 from ftcore.report.resonances import Line, LineFinder
 from ftcore.telemetry.welch import Welch
 

@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ftcore.plotting import house_style, rendered
+from ftcore.base.plot_style import house_style, rendered
 from ftcore.recording.recording import Recording
 from ftcore.report import frequency_plots, time_plots
 from ftcore.report.figures import percent, summarise

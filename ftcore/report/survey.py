@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.baselines import across
-from ftcore.errors import InputError
+from ftcore.base.baselines import across
+from ftcore.base.errors import InputError
+from ftcore.base.state import TRACKING
 from ftcore.recording import open_loop
 from ftcore.recording.layout import utc_text
 from ftcore.recording.recording import Recording
 from ftcore.report.spectra import Spectra
-from ftcore.state import TRACKING
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.statistics import Mean
 

@@ -7,8 +7,8 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ftcore.baselines import across
-from ftcore.plotting import GREY, INK, RED, SERIES, label
+from ftcore.base.baselines import across
+from ftcore.base.plot_style import GREY, INK, RED, SERIES, label
 from ftcore.recording.open_loop import is_tracked
 from ftcore.report.survey import Envelope, Survey
 

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.checks import finite_array, flag, whole_number
+from ftcore.base.checks import finite_array, flag, whole_number
+from ftcore.base.errors import InputError
+from ftcore.base.setpoints import Dispersion, Waveform, WaveformTable
 from ftcore.control.settings import (
     MAX_CURVATURE_RAD,
     MAX_FRAMES_PER_SAMPLE,
@@ -17,9 +19,7 @@ from ftcore.control.settings import (
     MAX_WAVEFORMS,
     ControlSettings,
 )
-from ftcore.errors import InputError
-from ftcore.requests import Dispersion, Waveform, WaveformTable
-from ftcore.status import SourceStatus
+from ftcore.telemetry.status import SourceStatus
 
 Array = NDArray[np.float64]
 

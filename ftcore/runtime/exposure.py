@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ftcore.base.checks import number_between
+from ftcore.base.state import TRACKING
 from ftcore.calibration import Calibration
-from ftcore.checks import number_between
-from ftcore.state import TRACKING
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.statistics import Mean
 

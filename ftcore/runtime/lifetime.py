@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import anyio
 
-from ftcore.errors import BackendError, FtcoreError, InputError, TrackerError
-from ftcore.runtime.plugin_runner import PluginRunner
-from ftcore.runtime.registry import Registry
+from ftcore.base.errors import BackendError, FtcoreError, InputError, TrackerError
+from ftcore.runtime.plugins.registry import Registry
+from ftcore.runtime.plugins.runner import PluginRunner
 from ftcore.runtime.session import Session
 from ftcore.runtime.tracker import Tracker
 from ftcore.runtime.worker import Worker

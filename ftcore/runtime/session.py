@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from ftcore.base.errors import InputError
 from ftcore.calibration import Calibration
 from ftcore.control.settings import ControlSettings
-from ftcore.errors import InputError
 from ftcore.events import Event
 from ftcore.runtime.arbiter import Arbiter, Source
 from ftcore.runtime.exposure import Exposure
 from ftcore.runtime.streams import EventStream, TelemetryStream
 from ftcore.runtime.timeline import Timeline
-from ftcore.status import Status
 from ftcore.telemetry.block import Telemetry
+from ftcore.telemetry.status import Status
 
 log = logging.getLogger("ftcore")
 

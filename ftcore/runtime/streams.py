@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Generic, Self, TypeVar
 
-from ftcore.errors import BackendError, FtcoreError
+from ftcore.base.errors import BackendError, FtcoreError
 from ftcore.events import Event, EventsLost
 from ftcore.runtime.timeline import Timeline
 from ftcore.telemetry.block import Telemetry

@@ -14,7 +14,7 @@ from typing import Any
 import anyio
 import anyio.lowlevel
 
-from ftcore.errors import FtcoreError
+from ftcore.base.errors import FtcoreError
 from ftcore.telemetry.block import Telemetry
 
 Condition = Callable[[Telemetry], int | None]

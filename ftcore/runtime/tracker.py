@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ftcore.base.checks import flag, number_between
+from ftcore.base.errors import BackendError, FtcoreError, TrackerError
+from ftcore.base.setpoints import Dispersion, Waveform
+from ftcore.base.state import TRACKING, State
 from ftcore.calibration import Calibration
-from ftcore.checks import flag, number_between
-from ftcore.errors import BackendError, FtcoreError, TrackerError
 from ftcore.events import Event
-from ftcore.requests import Dispersion, Waveform
 from ftcore.runtime.arbiter import Source
 from ftcore.runtime.exposure import Exposure
 from ftcore.runtime.session import UNREAD_EVENTS, UNREAD_FRAMES, Receipt, Session, log
 from ftcore.runtime.streams import EventStream, Stream, TelemetryStream
-from ftcore.state import TRACKING, State
-from ftcore.status import Status
 from ftcore.telemetry.block import Telemetry
+from ftcore.telemetry.status import Status
 
 _MAX_WAIT_S = 1e9
 _MAX_QUEUE = 1_000_000

@@ -10,8 +10,8 @@ from fastapi.responses import FileResponse, Response
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
-from ftcore.errors import FtcoreError, InputError
-from ftcore.runtime.fringe_tracker import FringeTracker
+from ftcore.base.errors import FtcoreError, InputError
+from ftcore.local.tracker import FringeTracker
 from ftcore.server import commands, readings, sockets
 from ftcore.server.guard import Guard, refusal
 from ftcore.server.schemas import Problem

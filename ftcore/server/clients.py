@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 from ftcore.events import NodeLost
+from ftcore.local.session import LocalSession
 from ftcore.nodes.guest import Guest
 from ftcore.runtime.arbiter import Source
 from ftcore.runtime.exposure import Exposure
-from ftcore.runtime.local_session import LocalSession
 from ftcore.runtime.session import Receipt
 
 Kind = Literal["freeze", "hold", "exposure"]

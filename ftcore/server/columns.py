@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.errors import InputError, suggestion
-from ftcore.runtime.local_session import LocalSession
+from ftcore.base.errors import InputError, suggestion
+from ftcore.local.session import LocalSession
 from ftcore.telemetry.block import Telemetry
 
 DEFAULT_COLUMNS = "frame,state,residual_um,snr"

@@ -2,9 +2,8 @@
 
 from fastapi import APIRouter, HTTPException
 
-from ftcore.errors import InputError
-from ftcore.plain import as_plain
-from ftcore.requests import Dispersion, Waveform
+from ftcore.base.errors import InputError
+from ftcore.base.setpoints import Dispersion, Waveform
 from ftcore.server.clients import Lease
 from ftcore.server.schemas import (
     Applied,
@@ -20,6 +19,7 @@ from ftcore.server.schemas import (
     WaveformBody,
 )
 from ftcore.server.service import Served, Service
+from ftcore.telemetry.json_values import as_plain
 
 router = APIRouter()
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.runtime.local_session import LocalSession
+from ftcore.local.session import LocalSession
 from ftcore.server.columns import latest, plain_column
 from ftcore.telemetry.welch import Welch, without_gaps
 

@@ -12,7 +12,7 @@ import uvicorn
 from starlette.types import ASGIApp
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 from ftcore.server.link import MAX_MESSAGE_BYTES
 from ftcore.settings.server import ServerSettings, is_loopback
 

@@ -7,8 +7,8 @@ import json
 from fastapi import WebSocket
 from pydantic import BaseModel, ValidationError
 
+from ftcore.base.errors import InputError
 from ftcore.control.settings import MAX_WAVEFORM_SAMPLES, MAX_WAVEFORMS
-from ftcore.errors import InputError
 from ftcore.nodes import Gateway, Reply, Request
 from ftcore.nodes.heartbeat import BEATS_PER_LEASE, Silence
 from ftcore.runtime.tracker import Tracker

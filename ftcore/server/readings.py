@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Response
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 from ftcore.server.columns import (
     DEFAULT_COLUMNS,
     MAX_VALUES,

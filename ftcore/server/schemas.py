@@ -4,12 +4,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from ftcore.base.scheduling import Scheduling
+from ftcore.base.state import State
 from ftcore.calibration import MAX_TELESCOPES
 from ftcore.control.settings import MAX_FRAMES_PER_SAMPLE, MAX_WAVEFORM_SAMPLES
 from ftcore.nodes.guest import MAX_NAME_LETTERS
-from ftcore.scheduling import Scheduling
-from ftcore.state import State
-from ftcore.status import SourceStatus
+from ftcore.telemetry.status import SourceStatus
 
 PerTelescope = Annotated[list[float], Field(min_length=2, max_length=MAX_TELESCOPES)]
 Unknowable = list[float | None]

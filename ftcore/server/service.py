@@ -5,11 +5,11 @@ from typing import Annotated, Any
 from fastapi import Depends
 from starlette.requests import HTTPConnection
 
-from ftcore.plain import as_plain
-from ftcore.runtime.fringe_tracker import FringeTracker, local_session
-from ftcore.runtime.local_session import LocalSession
+from ftcore.local.session import LocalSession
+from ftcore.local.tracker import FringeTracker, local_session
 from ftcore.server.clients import Clients
 from ftcore.server.display import Display
+from ftcore.telemetry.json_values import as_plain
 
 
 class Service:

@@ -8,12 +8,12 @@ from typing import Any
 
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
-from ftcore.errors import FtcoreError, InputError
-from ftcore.plain import as_plain
+from ftcore.base.errors import FtcoreError, InputError
 from ftcore.server.columns import DEFAULT_COLUMNS, chosen_columns, plain_block, values_in_a_row
 from ftcore.server.link import LinkSocket
 from ftcore.server.service import Served
 from ftcore.telemetry.block import Telemetry
+from ftcore.telemetry.json_values import as_plain
 
 router = APIRouter()
 

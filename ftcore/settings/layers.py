@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 
 _LEVELS_OF_FIELDS = 2  # Sections and their settings. Deeper names may be a table's own keys.
 

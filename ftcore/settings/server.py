@@ -5,7 +5,7 @@ import re
 
 from pydantic import Field, SecretStr, field_validator
 
-from ftcore.section import Section
+from ftcore.base.section import Section
 
 
 class ServerSettings(Section):

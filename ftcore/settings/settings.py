@@ -15,11 +15,11 @@ from pydantic_settings import (
     SettingsConfigDict,
 )
 
+from ftcore.base.errors import suggestion
+from ftcore.base.scheduling import RealtimeSettings
+from ftcore.base.section import Section
 from ftcore.control.settings import ControlSettings
-from ftcore.errors import suggestion
 from ftcore.recording.settings import RecordSettings
-from ftcore.scheduling import RealtimeSettings
-from ftcore.section import Section
 from ftcore.settings.layers import merge, nest
 from ftcore.settings.server import ServerSettings
 from ftcore.settings.toml_file import read_toml

@@ -7,7 +7,7 @@ import tomllib
 from os import PathLike
 from typing import Any
 
-from ftcore.errors import InputError
+from ftcore.base.errors import InputError
 from ftcore.files.reading import decoded, read_bytes
 from ftcore.files.versions import check_version
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
-from ftcore.errors import InputError, suggestion
+from ftcore.base.errors import InputError, suggestion
 
 Model = TypeVar("Model", bound=BaseModel)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.baselines import pairs
+from ftcore.base.baselines import pairs
 
 
 class Telemetry(Mapping[str, NDArray[Any]]):

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ftcore import events
+from ftcore.base.camera_faults import COUNTER_WRAPPED, WORDS, WRONG_RATE, rate_words
 from ftcore.calibration import Calibration
-from ftcore.camera_faults import COUNTER_WRAPPED, WORDS, WRONG_RATE, rate_words
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.noticing import Reminders, changes
 

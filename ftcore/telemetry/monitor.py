@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from ftcore import events
-from ftcore.baselines import baseline_names
+from ftcore.base.baselines import baseline_names
+from ftcore.base.scheduling import Scheduling
+from ftcore.base.state import STATES, State
 from ftcore.calibration import Calibration
-from ftcore.scheduling import Scheduling
-from ftcore.state import STATES, State
-from ftcore.status import SourceStatus, Status
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.camera_watch import CameraWatch
 from ftcore.telemetry.noticing import Reminders, changes
 from ftcore.telemetry.statistics import Statistics
+from ftcore.telemetry.status import SourceStatus, Status
 
 _AVERAGING_S = 0.5
 _FELL_BACK = (

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.state import TRACKING
-from ftcore.status import Latency
+from ftcore.base.state import TRACKING
 from ftcore.telemetry.block import Telemetry
+from ftcore.telemetry.status import Latency
 
 Array = NDArray[np.float64]
 

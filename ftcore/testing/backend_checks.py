@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ftcore import camera_faults as faults
-from ftcore.baselines import baseline_matrix
-from ftcore.calibrating.bench import Array
-from ftcore.calibrating.detector import Detector
-from ftcore.calibrating.probing import probe
+from ftcore.base import camera_faults as faults
+from ftcore.base.baselines import baseline_matrix
 from ftcore.calibration import MAX_TAPS
+from ftcore.commissioning.bench import Array
+from ftcore.commissioning.detector import Detector
+from ftcore.commissioning.probing import probe
 from ftcore.realtime.abi import Backend
 from ftcore.testing.trial import UNWRITTEN, Trial
 

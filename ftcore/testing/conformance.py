@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from ftcore.errors import FtcoreError, InputError, suggestion, words_for
+from ftcore.base.errors import FtcoreError, InputError, suggestion, words_for
 
 if TYPE_CHECKING:
     from ftcore.realtime import Backend
@@ -21,7 +21,7 @@ def check_backend(backend: "Backend", skip: Iterable[str] = ()) -> list[str]:
     moves within their limits, and are parked. Shutters and lamp are switched, and put back.
     """
     # Imported here, since pytest loads this package in every project that has ftcore.
-    from ftcore.calibrating.bench import Bench
+    from ftcore.commissioning.bench import Bench
     from ftcore.control.settings import ControlSettings
     from ftcore.testing.backend_checks import CHECKS
     from ftcore.testing.trial import Trial, described

@@ -4,14 +4,14 @@ import time
 
 import numpy as np
 
-from ftcore.calibrating.bench import Array, Bench
-from ftcore.calibrating.detector import Detector
+from ftcore.base.errors import InputError
+from ftcore.calibration.knowledge import Knowledge
+from ftcore.commissioning.bench import Array, Bench
+from ftcore.commissioning.detector import Detector
 from ftcore.compiled import Floats1, Ints1
 from ftcore.compiled.jit import quick_entry
-from ftcore.errors import InputError
 from ftcore.realtime.abi import Backend
-from ftcore.realtime.camera import Camera, check_frame
-from ftcore.realtime.devices.knowledge import Knowledge
+from ftcore.realtime.camera.checks import Camera, check_frame
 
 UNWRITTEN = -1.234e300
 _FRAMES = 60

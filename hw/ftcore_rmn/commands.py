@@ -51,7 +51,7 @@ def bridge(
 
     def make() -> Any:
         from ftcore.nodes import create_backend
-        from ftcore_rmn.bridge import Bridge
+        from ftcore_rmn.roles.bridge import Bridge
 
         return Bridge(_ring(settings), create_backend(settings), settings)
 
@@ -69,7 +69,7 @@ def fit(
     settings = load_settings(config, assignments)
 
     def make() -> Any:
-        from ftcore_rmn.fitter import FitterNode
+        from ftcore_rmn.roles.fitter import FitterNode
 
         return FitterNode(_ring(settings))
 

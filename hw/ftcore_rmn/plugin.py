@@ -8,9 +8,9 @@ import ftcore
 from ftcore_rmn.settings import RingSettings
 
 if TYPE_CHECKING:
-    from ftcore_rmn.backend import RingBackend
-    from ftcore_rmn.link import RingLink
-    from ftcore_rmn.service import RingService
+    from ftcore_rmn.roles.backend import RingBackend
+    from ftcore_rmn.roles.link import RingLink
+    from ftcore_rmn.roles.service import RingService
 
 
 @ftcore.hookimpl
@@ -32,14 +32,14 @@ def ftcore_links() -> list[ftcore.Factory]:
 
 def _backend(settings: RingSettings) -> "RingBackend":
     from ftcore_rmn.access import open_ring
-    from ftcore_rmn.backend import RingBackend
+    from ftcore_rmn.roles.backend import RingBackend
 
     return RingBackend(open_ring(settings))
 
 
 def _service(settings: RingSettings) -> "RingService":
     from ftcore_rmn.access import open_ring
-    from ftcore_rmn.service import RingService
+    from ftcore_rmn.roles.service import RingService
 
     service = RingService(open_ring(settings), has_bridge=False)
     service.refuse_a_second_loop()
@@ -48,7 +48,7 @@ def _service(settings: RingSettings) -> "RingService":
 
 def _link(settings: RingSettings) -> Callable[[str, str], "RingLink"]:
     from ftcore_rmn.access import open_ring
-    from ftcore_rmn.link import RingLink
+    from ftcore_rmn.roles.link import RingLink
 
     def link(address: str, name: str) -> RingLink:
         path = address.removeprefix("//")

@@ -4,7 +4,7 @@ import numpy as np
 
 from ftcore import Calibration
 from ftcore.compiled import Floats1, Floats2, Ints1, Mailbox, Struct, kernel, receive
-from ftcore_sim.detector import FRAME_FAULTS, SOUND
+from ftcore_sim.bench.detector import FRAME_FAULTS, SOUND
 from ftcore_sim.selection import chosen_telescopes
 from ftcore_sim.settings import MAX_SCRIPTED_EVENTS, ScriptedEvent
 

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from ftcore import Telemetry
 from ftcore.air import Gas, band_delays, path_per_column
 from ftcore.realtime import Backend, Port, Switch
-from ftcore_sim.instrument import build_calibration, exposure_s, new_bench
+from ftcore_sim.bench.instrument import build_calibration, exposure_s, new_bench
+from ftcore_sim.light.sky import settle_sky
 from ftcore_sim.ports import Camera, read_frame, truth_columns, write_command
 from ftcore_sim.script import ScriptWriter
 from ftcore_sim.settings import ScriptedEvent, SimSettings
-from ftcore_sim.sky import settle_sky
 from ftcore_sim.world import World
 
 _SETTLING_S = 30.0

@@ -6,22 +6,22 @@ import numpy as np
 
 from ftcore import Calibration
 from ftcore.compiled import Bools1, Floats1, Floats2, Struct, kernel
-from ftcore_sim.detector import Detector, read_out, strike
-from ftcore_sim.instrument import (
+from ftcore_sim.bench.detector import Detector, read_out, strike
+from ftcore_sim.bench.instrument import (
     NATIVE_PERIOD_S,
     electrons_for_snr,
     exposure_s,
     flux_per_electron,
     real_taps,
 )
-from ftcore_sim.lamp import Lamp
-from ftcore_sim.mirrors import Mirrors, advance_mirrors
-from ftcore_sim.optics import Beams, Dispersion, Optics, illuminate, interfere
+from ftcore_sim.bench.mirrors import Mirrors, advance_mirrors
+from ftcore_sim.bench.optics import Beams, Dispersion, Optics, illuminate, interfere
+from ftcore_sim.light.lamp import Lamp
+from ftcore_sim.light.shaped_noise import advance_noise
+from ftcore_sim.light.sky import Sky, advance_sky
+from ftcore_sim.light.source import visibility
 from ftcore_sim.script import Script, advance_script
 from ftcore_sim.settings import SimSettings
-from ftcore_sim.shaped_noise import advance_noise
-from ftcore_sim.sky import Sky, advance_sky
-from ftcore_sim.source import visibility
 
 
 class World(Struct):

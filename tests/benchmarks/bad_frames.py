@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 from tests.benchmarks.common import RUN_S, SEEDS, SETTLED_S, in_parallel, sky, table
-from tests.new_bench import FRAME_FAULTS, one_in_300
-from tests.support import between, rms_nm, simulate, tracking
+from tests.helpers.new_bench import FRAME_FAULTS, one_in_300
+from tests.helpers.support import between, rms_nm, simulate, tracking
 
 LAWS = ("adaptive", "gravity", "integrator")
 BRIGHT_SNRS = (45, 90, 115, 130, 200, 300)

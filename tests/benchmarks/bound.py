@@ -9,8 +9,8 @@ from scipy import linalg
 
 from ftcore.control.geometry import mode_matrix
 from ftcore_sim import SimSettings
-from ftcore_sim.instrument import build_calibration
-from ftcore_sim.sky import Sky
+from ftcore_sim.bench.instrument import build_calibration
+from ftcore_sim.light.sky import Sky
 
 HORIZON = 160
 

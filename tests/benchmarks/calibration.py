@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from tests.benchmarks.common import RUN_S, SEEDS, SETTLED_S, in_parallel, sky, table
-from tests.new_bench import calibrate, hidden, tap_error, track
-from tests.support import between, rms_nm, simulate
+from tests.helpers.new_bench import calibrate, hidden, tap_error, track
+from tests.helpers.support import between, rms_nm, simulate
 
 CASES = [
     ("measured", {}),

@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from tests.support import measured_data, measured_sky, simulate, true_nm
+from tests.helpers.support import measured_data, measured_sky, simulate, true_nm
 
 # Constants in the product were tuned on seeds 0 and 100 and up, which are not reported.
 SEEDS = (1, 2, 3)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tests.benchmarks.common import SEEDS, in_parallel, table
-from tests.support import HALF_FRINGE_UM, between, simulate, tracking
+from tests.helpers.support import HALF_FRINGE_UM, between, simulate, tracking
 
 STEP_MAG = 0.1
 FIRST_MAG = {1.1e-3: 9.3, 3.3e-3: 10.5, 1e-2: 11.7}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tests.benchmarks.common import SEEDS, in_parallel, sky, table
-from tests.support import (
+from tests.helpers.support import (
     PERIOD_S,
     between,
     dark,

@@ -12,9 +12,9 @@ import time
 import numpy as np
 
 import ftcore
-from ftcore.cli.bench import Tally, time_empty_loop
+from ftcore.cli.commands.bench import Tally, time_empty_loop
 from tests.benchmarks.common import sky, table
-from tests.support import command, resident_mb
+from tests.helpers.support import command, resident_mb
 
 FIFO = {"priority": 50}
 LOADED_S, REPEATS = 2, 5

@@ -4,9 +4,9 @@ import itertools
 
 from tests.benchmarks.common import RUN_S, SEEDS, SETTLED_S, data, in_parallel, sky, table
 from tests.benchmarks.rough_skies import COLUMNS, cells
-from tests.control.gusts import coude_sky
-from tests.control.missing import missing_frames
-from tests.support import PERIOD_S, rms_nm
+from tests.helpers.gusts import coude_sky
+from tests.helpers.missed_frames import missing_frames
+from tests.helpers.support import PERIOD_S, rms_nm
 
 SHARES = (0, 0.01, 0.03, 0.1, 0.2)
 BURST_FRAMES = 5

@@ -13,11 +13,11 @@ import numpy as np
 from websockets.asyncio.client import connect
 
 import ftcore
-from ftcore.cli.bench import Tally, time_empty_loop
+from ftcore.cli.commands.bench import Tally, time_empty_loop
 from tests.benchmarks.common import table
-from tests.processes import Process, until
-from tests.server.fuzzing import schemathesis
-from tests.support import resident_mb
+from tests.helpers.fuzzing import schemathesis
+from tests.helpers.processes import Process, until
+from tests.helpers.support import resident_mb
 
 CLIENTS, WINDOW_S, REPEATS = 10, 10, 8
 COLUMNS = "frame,residual_um,group_delay_um,snr,flux,actuator_um"

@@ -2,7 +2,7 @@ import numpy as np
 
 from tests.benchmarks.common import RUN_S, SEEDS, SETTLED_S, data, residual_nm, sky, table
 from tests.control.test_paper import step_side_by_side
-from tests.support import between, measured_taps, simulate
+from tests.helpers.support import between, measured_taps, simulate
 
 
 def span(values, digits=0):

@@ -12,7 +12,7 @@ from ftcore_sim import SimSettings
 from ftcore_sim.simulator import Simulator
 from tests.benchmarks.common import table
 from tests.benchmarks.live import FIFO, busy
-from tests.toy_bench import Offer
+from tests.helpers.toy_bench import Offer
 
 SECONDS = 5
 

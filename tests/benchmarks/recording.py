@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.benchmarks.common import table
-from tests.recording.helpers import accounted_frames, column, complaints
+from tests.helpers.recordings import accounted_frames, column, complaints
 
 KILLS = 40
 JUMPS = 'sim.events=[{kind="jump",at_s=0.3,every_s=0.1,telescopes=[2]}]'

@@ -11,8 +11,8 @@ import numpy as np
 
 from ftcore_sim import SimSettings
 from tests.benchmarks.common import SEEDS, SETTLED_S, table
-from tests.recording.helpers import baselines, community_open_loop_um, invoke, recorded
-from tests.support import between, command, rms_nm, simulate
+from tests.helpers.recordings import baselines, community_open_loop_um, invoke, recorded
+from tests.helpers.support import between, command, rms_nm, simulate
 
 REPEATS = 3
 INJECTED = SimSettings(scenario="ut").vibration

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
+from ftcore.base.scheduling import RealtimeSettings, request_scheduling
 from ftcore.compiled import entry, load_acquire, store_release
 from ftcore.realtime import now_ns, sleep_ns
-from ftcore.scheduling import RealtimeSettings, request_scheduling
 from tests.benchmarks.common import RUN_S, SEEDS, table
-from tests.processes import Process
-from tests.rmn import hammer
-from tests.rmn.nodes import ROLES, Nodes
-from tests.support import command
+from tests.helpers.processes import Process
+from tests.helpers.ring import hammer
+from tests.helpers.ring.nodes import ROLES, Nodes
+from tests.helpers.support import command
 
 PERIOD_NS, LATENCY_S, REPEATS = 1_100_000, 15, 3
 PING, PONG = 0, 16  # on cache lines of their own
@@ -136,7 +136,7 @@ def latency(folder):
 def torn_reads(folder):
     block, payload = hammer.frame_block(folder / "hammered"), np.zeros(hammer.WORDS, np.uint32)
     with subprocess.Popen(
-        [sys.executable, "-m", "tests.rmn.hammer", folder / "hammered"]
+        [sys.executable, "-m", "tests.helpers.ring.hammer", folder / "hammered"]
     ) as writer:
         counts = hammer.read_until(block, payload, 5_000_000)
         writer.kill()

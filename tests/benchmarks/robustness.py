@@ -4,7 +4,7 @@ import numpy as np
 
 from ftcore.events import Recovered
 from tests.benchmarks.common import RUN_S, SEEDS, data, in_parallel, residual_nm, sky, table
-from tests.support import measured_taps, simulate
+from tests.helpers.support import measured_taps, simulate
 
 
 def gain_error(name, snr):

@@ -10,7 +10,7 @@ import ftcore
 from ftcore.telemetry.statistics import Statistics
 from ftcore.testing import simulated_tracker
 from tests.benchmarks.common import table
-from tests.support import dark, jump, leaked_by_cycles, resident_mb
+from tests.helpers.support import dark, jump, leaked_by_cycles, resident_mb
 
 HOUR_S, STRIDE_S = 3600, 10
 TAU0_MS = (4, 2, 8, 1.5, 3, 6, 1, 4)  # The last hour is like the first.

@@ -9,9 +9,9 @@ import numpy as np
 from tests.benchmarks.common import table
 from tests.benchmarks.night import CLIENTS, follow, never_reading
 from tests.benchmarks.recording import unaccounted
-from tests.processes import Process
-from tests.recording.helpers import column, complaints
-from tests.support import resident_mb
+from tests.helpers.processes import Process
+from tests.helpers.recordings import column, complaints
+from tests.helpers.support import resident_mb
 
 MINUTES = 30
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 import ftcore
-from ftcore.calibrating.procedure import Procedure
-from ftcore.cli import calibrating
 from ftcore.cli.app import app
-from tests.new_bench import tap_error
+from ftcore.cli.commands import calibrate as calibrating
+from ftcore.commissioning.procedure import Procedure
+from tests.helpers.new_bench import tap_error
 
 SIM = ["--frames=300", "--set=sim.lockstep=true", "--set=sim.telescopes=2"]
 

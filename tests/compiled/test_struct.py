@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ftcore.compiled import Bools1, Floats2, Struct, entry, kernel, struct_at
-from tests.support import python
+from tests.helpers.support import python
 
 
 class Inner(Struct):

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import ftcore
-from ftcore.control.lobes import describe_lobes
+from ftcore.control.finding.lobes import describe_lobes
 from ftcore.events import SearchFailed
 from ftcore.realtime.engine import Engine
 from ftcore_sim import SimSettings
 from ftcore_sim.simulator import Simulator
-from tests.control.starts import TWO_CHANNELS, acquire, false_frames, unsaturated
-from tests.faulty_backend import Faulty
-from tests.plant import calibration
-from tests.support import PERIOD_S, between, dark, jump, rms_nm, simulate, states, tracking
+from tests.helpers.faulty_backend import Faulty
+from tests.helpers.plant import calibration
+from tests.helpers.starts import TWO_CHANNELS, acquire, false_frames, unsaturated
+from tests.helpers.support import PERIOD_S, between, dark, jump, rms_nm, simulate, states, tracking
 
 both_shapes = pytest.mark.parametrize("channel_shape", ["boxcar", "gaussian"])
 TWO = TWO_CHANNELS | {"adu_per_electron": 8}

@@ -5,9 +5,9 @@ import pytest
 
 from ftcore.events import PixelsSaturated
 from ftcore.testing import record
-from tests.faulty_backend import Faulty
-from tests.new_bench import FRAME_FAULTS, one_in_300
-from tests.support import HALF_FRINGE_UM, between, simulate, tracking, true_nm
+from tests.helpers.faulty_backend import Faulty
+from tests.helpers.new_bench import FRAME_FAULTS, one_in_300
+from tests.helpers.support import HALF_FRINGE_UM, between, simulate, tracking, true_nm
 
 
 @pytest.mark.parametrize("law", ["adaptive", "gravity", "integrator"])

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ftcore
-from tests.plant import Plant, calibration, shaking
-from tests.support import rms_nm
+from tests.helpers.plant import Plant, calibration, shaking
+from tests.helpers.support import rms_nm
 
 every_law = pytest.mark.parametrize("law", ["adaptive", "gravity", "integrator"])
 

@@ -4,16 +4,16 @@ from scipy import signal
 from statsmodels.tsa.api import VAR
 
 from ftcore import ControlSettings
+from ftcore.control.estimating.history import History
 from ftcore.control.fitting import design
 from ftcore.control.fitting.fitter import Fitter
 from ftcore.control.fitting.gusts import with_gusts
 from ftcore.control.fitting.refusal import FitRefusedError, refuse_unsafe
 from ftcore.control.fitting.series import Series
 from ftcore.control.fitting.vector import fit_vector
-from ftcore.control.history import History
-from tests.control.missing import missing_frames
-from tests.plant import Plant, calibration, shaking
-from tests.support import dark, rms_nm, simulate, true_nm
+from tests.helpers.missed_frames import missing_frames
+from tests.helpers.plant import Plant, calibration, shaking
+from tests.helpers.support import dark, rms_nm, simulate, true_nm
 
 PRIOR = design.prior(calibration(3), ControlSettings(model_order=8))
 

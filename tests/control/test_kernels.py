@@ -7,11 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ftcore.baselines import baseline_matrix
+from ftcore.base.baselines import baseline_matrix
 from ftcore.compiled.jit import _OPTIONS
 from ftcore.compiled.lanes import padded
-from ftcore.control import algebra, geometry, white_light, window
-from tests.plant import Plant, calibration
+from ftcore.control import algebra, geometry
+from ftcore.control.finding import white_light
+from ftcore.control.sensing import window
+from tests.helpers.plant import Plant, calibration
 
 seeds = st.integers(0, 2**32)
 

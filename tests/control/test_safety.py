@@ -2,12 +2,20 @@ import numpy as np
 import pytest
 
 from ftcore.events import FellBack, Recovered
-from ftcore_sim.instrument import build_calibration
+from ftcore_sim.bench.instrument import build_calibration
 from ftcore_sim.settings import SimSettings
-from tests.control.gusts import coude_sky, gusty_sky
-from tests.control.missing import missing_frames
-from tests.plant import Plant, calibration, shaking
-from tests.support import between, measured_sky, measured_taps, rms_nm, simulate, tracking, true_nm
+from tests.helpers.gusts import coude_sky, gusty_sky
+from tests.helpers.missed_frames import missing_frames
+from tests.helpers.plant import Plant, calibration, shaking
+from tests.helpers.support import (
+    between,
+    measured_sky,
+    measured_taps,
+    rms_nm,
+    simulate,
+    tracking,
+    true_nm,
+)
 
 TAPS = build_calibration(SimSettings()).actuator_response
 SKY = {"scenario": "at", "snr": 45}

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.support import (
+from tests.helpers.support import (
     PERIOD_S,
     between,
     dark,

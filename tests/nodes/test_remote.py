@@ -6,12 +6,12 @@ import contextlib
 import pytest
 
 import ftcore
+from ftcore.local.tracker import local_session
 from ftcore.nodes import Gateway, Request
-from ftcore.plain import as_plain, event_from_plain, status_from_plain
-from ftcore.runtime.fringe_tracker import local_session
+from ftcore.telemetry.json_values import as_plain, event_from_plain, status_from_plain
 from ftcore.testing import simulated_tracker
 from ftcore_gra4mat import Gra4mat, Gra4matSettings
-from tests.serving import PATIENT_RING, served
+from tests.helpers.serving import PATIENT_RING, served
 
 
 @pytest.fixture(params=["url", "ring"])

@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import ftcore
-from ftcore import camera_faults
+from ftcore.base import camera_faults
 from ftcore.compiled import entry
 from ftcore.realtime import Frame, PythonBackend
-from ftcore.realtime.camera import FRESH, Camera, check_frame
+from ftcore.realtime.camera.checks import FRESH, Camera, check_frame
 from ftcore.testing import record
-from tests.faulty_backend import Faulty
-from tests.support import tracking
-from tests.toy_bench import ABCD, SHIFTS, WAVELENGTHS_UM, Offer
+from tests.helpers.faulty_backend import Faulty
+from tests.helpers.support import tracking
+from tests.helpers.toy_bench import ABCD, SHIFTS, WAVELENGTHS_UM, Offer
 
 PERIOD_NS = 1_000_000
 START_NS = 10**12

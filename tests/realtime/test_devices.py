@@ -5,10 +5,10 @@ import ftcore
 from ftcore.realtime import ActuatorSpec, CameraSpec, Frame, PythonBackend
 from ftcore.testing import check_backend, record, simulated_tracker
 from ftcore_sim.simulator import Simulator
-from tests.new_bench import hidden
-from tests.support import tracking
-from tests.test_calibration import write_p2vm
-from tests.toy_bench import ACTUATORS, TAPS, Offer, Toy, fails, true_calibration
+from tests.calibration.test_calibration import write_p2vm
+from tests.helpers.new_bench import hidden
+from tests.helpers.support import tracking
+from tests.helpers.toy_bench import ACTUATORS, TAPS, Offer, Toy, fails, true_calibration
 
 
 def lit(sky_um=0.3, **options):

@@ -11,8 +11,8 @@ from ftcore.events import CameraResumed, CameraSilent, InvalidFrames
 from ftcore.realtime import TIMED_OUT, Port
 from ftcore.realtime.engine import Engine
 from ftcore.testing import record
-from tests.faulty_backend import READ, WRITE, Faulty, doubles
-from tests.support import rms_nm, tracking
+from tests.helpers.faulty_backend import READ, WRITE, Faulty, doubles
+from tests.helpers.support import rms_nm, tracking
 
 
 async def locked(tracker):

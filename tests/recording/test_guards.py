@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 from ftcore import InputError
-from ftcore.cli.recordings import export, report
+from ftcore.cli.commands.recordings import export, report
 from ftcore.recording.writer import Writer
-from tests.recording.helpers import recorded
+from tests.helpers.recordings import recorded
 
 
 @pytest.mark.parametrize("command", [report, export])

@@ -9,7 +9,7 @@ from astropy.table import Table
 import ftcore
 from ftcore import InputError
 from ftcore.testing import simulated_tracker
-from tests.recording.helpers import (
+from tests.helpers.recordings import (
     baselines,
     community_open_loop_um,
     complaints,
@@ -17,7 +17,7 @@ from tests.recording.helpers import (
     line,
     recorded,
 )
-from tests.support import between, dark, jump, rms_nm, simulate
+from tests.helpers.support import between, dark, jump, rms_nm, simulate
 
 SETPOINT_UM = [0.275, 0.0, -0.55, 0.41]
 SHAKING = {"scenario": "quiet", "vibration": [line(31, 200, 1), line(57, 150, 3)]}
@@ -75,7 +75,7 @@ def test_an_export_is_split_before_time_overflows_and_overwrites_nothing(
     night, tmp_path, monkeypatch
 ):
     recording, exported = night
-    monkeypatch.setattr("ftcore.recording.opdc_export._MAX_FILE_S", 2.2)
+    monkeypatch.setattr("ftcore.recording.opdc.export._MAX_FILE_S", 2.2)
     _, result = invoke("export", recording.files[0], "-o", tmp_path / "a.fits.gz")
     assert result["files"] == [str(tmp_path / f"a_{number}.fits.gz") for number in (1, 2)]
     assert fits.getdata(result["files"][1], "OPDC")["TIME"][0] == 0

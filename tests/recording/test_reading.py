@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import ftcore
 from ftcore import InputError
-from tests.recording.helpers import recorded
-from tests.support import ROOT
+from tests.helpers.recordings import recorded
+from tests.helpers.support import ROOT
 
 # Written by the first release: two telescopes, 40 frames. It must open for ever.
 VERSION_1 = ROOT / "tests/released/recording_1.fits.gz"

@@ -19,15 +19,15 @@ from ftcore.recording.settings import RecordSettings
 from ftcore.recording.writer import Writer
 from ftcore.testing import simulated_tracker
 from ftcore_sim import SimSettings
-from ftcore_sim.instrument import build_calibration
-from tests.recording.helpers import (
+from ftcore_sim.bench.instrument import build_calibration
+from tests.helpers.recordings import (
     accounted_frames,
     column,
     complaints,
     needs_fitsverify,
     recorded,
 )
-from tests.support import jump
+from tests.helpers.support import jump
 
 AWKWARD = "l'étoile <b>\\n\n\x1b★ "
 

@@ -17,8 +17,8 @@ from ftcore_rmn.feed import FeedReader, FeedWriter
 from ftcore_rmn.mapping import Ring
 from ftcore_rmn.settings import RingSettings
 from ftcore_rmn.slots import read_request, request_words
-from tests.rmn import hammer
-from tests.support import ROOT, command
+from tests.helpers.ring import hammer
+from tests.helpers.support import ROOT, command
 
 WORDS = st.lists(st.integers(0, 2**32 - 1) | st.integers(0, 5), max_size=60)
 
@@ -40,7 +40,7 @@ def test_the_checksum_is_zlibs_and_the_sequence_skips_zero(ring):
 def test_a_million_reads_against_another_process_are_never_torn(ring):
     block = hammer.frame_block(ring.path)
     with subprocess.Popen(
-        [sys.executable, "-m", "tests.rmn.hammer", ring.path], cwd=ROOT
+        [sys.executable, "-m", "tests.helpers.ring.hammer", ring.path], cwd=ROOT
     ) as writer:
         try:
             copies, writes, torn = hammer.read_until(

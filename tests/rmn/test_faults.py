@@ -11,15 +11,15 @@ from ftcore.nodes import FitServer, create_backend, seal, unseal
 from ftcore.testing import check_backend, record, simulated_tracker
 from ftcore_rmn import layout
 from ftcore_rmn.access import Reader, Writer, integer_words, words_integer
-from ftcore_rmn.bridge import Bridge
-from ftcore_rmn.fitter import FitterNode
 from ftcore_rmn.mapping import Ring
 from ftcore_rmn.presence import Post
+from ftcore_rmn.roles.bridge import Bridge
+from ftcore_rmn.roles.fitter import FitterNode
 from ftcore_rmn.settings import RingSettings
-from tests.faulty_backend import Faulty
-from tests.rmn.nodes import bridged
-from tests.serving import PATIENT_RING
-from tests.support import true_nm
+from tests.helpers.faulty_backend import Faulty
+from tests.helpers.ring.nodes import bridged
+from tests.helpers.serving import PATIENT_RING
+from tests.helpers.support import true_nm
 
 
 @pytest.fixture

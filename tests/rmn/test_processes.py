@@ -7,9 +7,9 @@ import sys
 import numpy as np
 import pytest
 
-from tests.processes import Process, until
-from tests.rmn.nodes import ROLES, Nodes
-from tests.support import ROOT, command
+from tests.helpers.processes import Process, until
+from tests.helpers.ring.nodes import ROLES, Nodes
+from tests.helpers.support import ROOT, command
 
 
 def test_four_processes_in_lockstep_track_as_well_as_one():

@@ -14,8 +14,8 @@ import ftcore
 from ftcore.control.fitting.fitter import Fitter
 from ftcore.realtime import TIMED_OUT
 from ftcore.testing import record, simulated_tracker
-from tests.faulty_backend import Faulty
-from tests.support import leaked_by_cycles, python
+from tests.helpers.faulty_backend import Faulty
+from tests.helpers.support import leaked_by_cycles, python
 
 either_clock = pytest.mark.parametrize("lockstep", [True, False], ids=["lockstep", "live"])
 
@@ -188,7 +188,7 @@ def test_nothing_is_compiled_once_the_hardware_starts_to_open():
     program = """
 from numba.core import event
 from ftcore.realtime.engine import Engine
-from tests.support import simulate
+from tests.helpers.support import simulate
 compilations, really_open = event.RecordingListener(), Engine.open
 def watched_open(*arguments):
     event.register("numba:compiler_lock", compilations)  # Loading from the cache takes it too.

@@ -8,11 +8,11 @@ from numpy.lib.recfunctions import drop_fields
 
 import ftcore
 from ftcore.events import FringeChanged, FringeJump
-from ftcore.plain import as_plain, status_from_plain
+from ftcore.telemetry.json_values import as_plain, status_from_plain
 from ftcore.telemetry.monitor import Monitor, row_facts
 from ftcore.testing import record, simulated_tracker
-from tests.serving import WAYS, http, reached, served
-from tests.support import jump
+from tests.helpers.serving import WAYS, http, reached, served
+from tests.helpers.support import jump
 
 WET = {"scenario": "quiet", "water_mol_per_m2": 1.5, "water_time_s": 2, "seed": 4}
 

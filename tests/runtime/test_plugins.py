@@ -10,7 +10,7 @@ import pytest
 import ftcore
 from ftcore.events import PluginBlocked, PluginFailed
 from ftcore.testing import record
-from tests.support import jump, tracking
+from tests.helpers.support import jump, tracking
 
 QUICK = {"sim": {"scenario": "quiet"}, "hooks": {"timeout_s": 0.5}}
 

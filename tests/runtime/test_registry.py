@@ -5,8 +5,8 @@ import pytest
 import typer
 
 import ftcore
-from ftcore.cli.plugged import add_plugin_commands
-from ftcore.runtime.registry import Registry
+from ftcore.cli.commands.plugged import add_plugin_commands
+from ftcore.runtime.plugins.registry import Registry
 
 
 def install(monkeypatch, name, target):

@@ -11,8 +11,8 @@ import ftcore
 from ftcore.events import EventsLost, FringeJump
 from ftcore.testing import record
 from ftcore_sim import ScriptedEvent
-from tests.serving import WAYS, reached
-from tests.support import dark, jump, jumps, states
+from tests.helpers.serving import WAYS, reached
+from tests.helpers.support import dark, jump, jumps, states
 
 QUIET = {"scenario": "quiet"}
 

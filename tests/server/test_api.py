@@ -13,8 +13,8 @@ from ftcore.server import create_app
 from ftcore.server.display import Display
 from ftcore.server.hosting import address_of, listen, serving
 from ftcore.testing import simulated_tracker
-from tests.serving import http, served
-from tests.support import jump
+from tests.helpers.serving import http, served
+from tests.helpers.support import jump
 
 
 @pytest.fixture

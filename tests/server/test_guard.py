@@ -10,8 +10,8 @@ import ftcore
 from ftcore.server import create_app
 from ftcore.server.hosting import listen
 from ftcore.testing import simulated_tracker
-from tests.serving import http, served
-from tests.support import command
+from tests.helpers.serving import http, served
+from tests.helpers.support import command
 
 TOKEN = "open-sesame"
 

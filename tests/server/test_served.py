@@ -4,8 +4,8 @@ import shutil
 
 import pytest
 
-from tests.processes import Process, until
-from tests.server.fuzzing import schemathesis
+from tests.helpers.fuzzing import schemathesis
+from tests.helpers.processes import Process, until
 
 MARKUP = '<img src=x onerror="alert(1)"><b>x'
 QUIET_BROWSER = [

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from ftcore import InputError
 from ftcore_sim import SimSettings
-from ftcore_sim.disturbance import load_disturbance
+from ftcore_sim.light.disturbance import load_disturbance
 
 CLEAN = "time_s,a_um,b_um\n0.000,0.5,-1.25\n0.001,0.75,0\n0.002,1,1.25\n0.003,0.75,0\n"
 PATHS_UM = np.array([[0.5, -1.25], [0.75, 0], [1, 1.25], [0.75, 0]])

@@ -8,10 +8,10 @@ from scipy import signal
 
 from ftcore.testing import record, simulated_tracker
 from ftcore_sim import SimSettings
-from ftcore_sim.instrument import build_calibration, retime_taps
-from ftcore_sim.source import visibility
-from tests.faulty_backend import Faulty
-from tests.support import PERIOD_S, between, rms_nm, simulate
+from ftcore_sim.bench.instrument import build_calibration, retime_taps
+from ftcore_sim.light.source import visibility
+from tests.helpers.faulty_backend import Faulty
+from tests.helpers.support import PERIOD_S, between, rms_nm, simulate
 
 STILL = {"scenario": "quiet", "atmosphere": False}
 

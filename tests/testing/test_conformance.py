@@ -10,9 +10,9 @@ import ftcore
 from ftcore.realtime import Frame, Port, Switch
 from ftcore.realtime.devices.driver import READ, WRITE
 from ftcore.testing import check_backend, conformance
-from tests.faulty_backend import doubles
-from tests.new_bench import hidden
-from tests.toy_bench import TAPS, Toy, fails
+from tests.helpers.faulty_backend import doubles
+from tests.helpers.new_bench import hidden
+from tests.helpers.toy_bench import TAPS, Toy, fails
 
 LIVE_ONLY = {"pace", "timeout", "newest"}
 SLOW = ["commands", "switches"]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from statsmodels.tsa.ar_model import AutoReg
 
-from ftcore.baselines import baseline_matrix
+from ftcore.base.baselines import baseline_matrix
 from ftcore.calibration import Calibration
 from ftcore.control.fitting.design import Autoregression, prior_of_a_baseline
 from ftcore.control.fitting.refusal import MIN_FIT_FRAMES, TooFewFramesError, refuse_unsafe

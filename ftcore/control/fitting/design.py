@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from ftcore.calibration import Calibration
 from ftcore.compiled.lanes import padded
+from ftcore.control.driving.response import mean_delay_frames, unit_taps
+from ftcore.control.estimating.model import Model
 from ftcore.control.fitting.gusts import with_gusts
 from ftcore.control.geometry import mode_matrix
-from ftcore.control.model import Model
-from ftcore.control.response import mean_delay_frames, unit_taps
 from ftcore.control.settings import ControlSettings
 
 Array = NDArray[np.float64]

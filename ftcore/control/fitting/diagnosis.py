@@ -8,11 +8,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from ftcore.control.driving.response import SPARE_TAPS
 from ftcore.control.fitting.design import Array
 from ftcore.control.fitting.refusal import TooFewFramesError
 from ftcore.control.fitting.series import Series, step_moments, whole_windows
 from ftcore.control.geometry import mode_matrix
-from ftcore.control.response import SPARE_TAPS
 
 _LATENCIES_FRAMES = np.arange(-SPARE_TAPS, SPARE_TAPS + 0.01, 0.25)
 _GAINS = np.geomspace(0.25, 4, 57)

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from ftcore.calibration import Calibration
+from ftcore.control.driving.response import unit_taps
+from ftcore.control.estimating.model import Model
 from ftcore.control.fitting.design import Array, Autoregression, build_model, model_order, prior
 from ftcore.control.fitting.diagnosis import diagnose, differ_enough
 from ftcore.control.fitting.refusal import FitRefusedError, TooFewFramesError
 from ftcore.control.fitting.series import measured_series
 from ftcore.control.fitting.vector import fit_vector
-from ftcore.control.model import Model
-from ftcore.control.response import unit_taps
 from ftcore.control.settings import ControlSettings
 
 _RINGING_FRAMES = 200  # Just after a fall, the fringes are too blurred to learn from.

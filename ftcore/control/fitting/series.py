@@ -6,11 +6,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ftcore.baselines import baseline_matrix
+from ftcore.base.baselines import baseline_matrix
+from ftcore.control.estimating.history import SMOOTHING_FRAMES
 from ftcore.control.fitting.design import Array
 from ftcore.control.fitting.refusal import MIN_FIT_FRAMES, TooFewFramesError
 from ftcore.control.geometry import mode_matrix
-from ftcore.control.history import SMOOTHING_FRAMES
 
 # The filter's own estimate counts as a measurement of this share of the usual weight. That fills
 # a missed frame, and tames one that is nearly dark, while leaving a good frame as it is.

@@ -5,7 +5,7 @@ import ctypes
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.errors import BackendError, FtcoreError, words_for
+from ftcore.base.errors import BackendError, FtcoreError, words_for
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend, check_ports
 
 _WORD = ctypes.c_int64

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ftcore.base.errors import BackendError, InputError, words_for
 from ftcore.compiled import Struct, array_at, c_function, call_c, struct_at
-from ftcore.errors import BackendError, InputError, words_for
 from ftcore.realtime.abi import READ_FRAME, WRITE_COMMAND, Backend, Port
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ftcore.errors import BackendError, FtcoreError, words_for
+from ftcore.base.errors import BackendError, FtcoreError, words_for
+from ftcore.calibration.knowledge import Knowledge
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend, Port
 from ftcore.realtime.devices.driver import READ, WRITE
-from ftcore.realtime.devices.knowledge import Knowledge
 
 _READ_RAISED, _WRITE_RAISED = -1, -2
 

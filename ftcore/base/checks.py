@@ -1,0 +1,61 @@
+"""Turn users' numbers into arrays, or say what is wrong with them."""
+
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ftcore.base.errors import InputError
+
+
+def real_array(name: str, value: ArrayLike) -> NDArray[np.float64]:
+    """Return a new float array of any shape."""
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"{name} must hold real numbers, not {value!r:.60}")
+    return np.array(array, np.float64, order="C")
+
+
+def finite_array(
+    name: str, value: ArrayLike, axes: dict[str, int | None], limit: float = np.inf
+) -> NDArray[np.float64]:
+    """Return a new, read-only float array. `axes` names each axis and any length it must have."""
+    array = real_array(name, value)
+    if array.ndim != len(axes) or any(
+        length == 0 or wanted not in (None, length)
+        for length, wanted in zip(array.shape, axes.values(), strict=True)
+    ):
+        expected = ", ".join(
+            axis if length is None else f"{length} {axis}" for axis, length in axes.items()
+        )
+        raise InputError(f"{name} has shape {array.shape}, but must be ({expected})")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity")
+    if (largest := np.abs(array).max()) > limit:
+        raise InputError(f"{name} reaches {largest:g}, beyond the limit of ±{limit:g}")
+    array.flags.writeable = False
+    return array
+
+
+def number_between(name: str, value: float, low: float, high: float) -> float:
+    """Return one finite number from `low` to `high` inclusive."""
+    number = float(finite_array(name, value, {}))
+    if not low <= number <= high:
+        raise InputError(f"{name} is {number:g}, but must be from {low:g} to {high:g}")
+    return number
+
+
+def flag(name: str, value: object) -> bool:
+    """Return a real boolean; 0, "no" and None are mistakes that truthiness would hide."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r:.60}")
+    return bool(value)
+
+
+def whole_number(name: str, value: object, low: int, high: int) -> int:
+    if not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r:.40}")
+    return int(value)

@@ -1,0 +1,69 @@
+"""What a backend can say of a bench that nobody has calibrated yet."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+
+from ftcore.base.checks import finite_array, flag, number_between, whole_number
+from ftcore.calibration import MAX_OUTPUTS, MAX_TELESCOPES
+from ftcore.calibration.calibration import checked_wavelengths
+
+
+@dataclass(frozen=True, eq=False)
+class CameraSpec:
+    """The shape and rate of a camera's frames. The names are those of `Calibration`."""
+
+    telescopes: int
+    wavelengths: ArrayLike
+    outputs: int
+    frame_period: float
+    _: KW_ONLY
+    saturation_adu: float | None = None
+    excess_noise: float = 1.0
+    polarisation: ArrayLike | None = None
+    bandwidths: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("telescopes", self.telescopes, 2, MAX_TELESCOPES)
+        channels = len(checked_wavelengths(self.wavelengths))
+        if self.bandwidths is not None:
+            finite_array("bandwidths", self.bandwidths, {"channels": channels})
+        whole_number("outputs", self.outputs, 3, MAX_OUTPUTS)
+        number_between("frame_period (s)", self.frame_period, 1e-5, 0.5)
+        number_between("excess_noise", self.excess_noise, 1, 100)
+        if self.saturation_adu is not None:
+            number_between("saturation_adu", self.saturation_adu, 1, 1e15)
+        if self.polarisation is not None:
+            finite_array("polarisation", self.polarisation, {"outputs": self.outputs})
+
+
+@dataclass(frozen=True)
+class ActuatorSpec:
+    """What is safe to send. No command goes beyond it, whatever a calibration says.
+
+    Args:
+        max_volts: The largest command, either side of zero.
+        max_step_volts: The largest change of a command in one frame.
+        inverted: Positive volts shorten telescope 1's path. Fringes alone cannot tell.
+    """
+
+    telescopes: int
+    max_volts: float
+    max_step_volts: float
+    _: KW_ONLY
+    inverted: bool = False
+
+    def __post_init__(self) -> None:
+        whole_number("telescopes", self.telescopes, 2, MAX_TELESCOPES)
+        number_between("max_volts", self.max_volts, 1e-9, 1e9)
+        number_between("max_step_volts", self.max_step_volts, self.max_volts / 1000, 1e9)
+        flag("inverted", self.inverted)
+
+
+class Switch(NamedTuple):
+    """A lamp, or a shutter, where true lets light through. `set` returns once it has settled."""
+
+    get: Callable[[], object]
+    set: Callable[[bool], object]

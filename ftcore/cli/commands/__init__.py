@@ -1,0 +1,1 @@
+"""What each command prints, and how it ends. Their flags are in `app.py`."""

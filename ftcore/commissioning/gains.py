@@ -1,0 +1,67 @@
+"""Find roughly how far a volt moves each actuator, by counting fringes on ever longer ramps."""
+
+import math
+
+import numpy as np
+
+from ftcore.commissioning.bench import Array, Bench, Mask, MeasurementError
+from ftcore.commissioning.detector import Detector
+
+_SAMPLES = 120
+_FRINGES = np.arange(0.3, 20, 0.05)  # that a ramp may cross
+_DOUBLINGS = 8
+_ENOUGH_FRINGES = 3.0
+_MIN_CONTRAST = 0.05
+_MIN_PROMINENCE = 8.0  # of the strongest period over the median one
+
+
+class FringeCounter:
+    """Needs no P2VM: every pixel that sees a moving beam swings at the rate of its fringes."""
+
+    def __init__(self, wavelengths_um: Array) -> None:
+        self._fringe_um = float(1 / np.mean(1 / wavelengths_um))
+        cycles = np.multiply.outer(self._fringe_um / wavelengths_um, _FRINGES)
+        phase = np.multiply.outer(math.tau * cycles, np.linspace(0, 1, _SAMPLES))
+        waves = np.stack([np.cos(phase), np.sin(phase)], axis=-1)
+        orthonormal = np.linalg.qr(waves - waves.mean(axis=2, keepdims=True)).Q
+        self._waves = orthonormal.swapaxes(2, 3).reshape(len(wavelengths_um), -1, _SAMPLES)
+
+    def um_per_volt(self, bench: Bench, detector: Detector, telescope: int) -> float:
+        """Its size, without a sign. It counts once two ramps in a row agree."""
+        limit_volts = bench.max_volts[telescope]
+        before = fringes = 0.0
+        for halvings in range(_DOUBLINGS, -1, -1):
+            reach_volts = limit_volts / 2**halvings
+            before, fringes = fringes, self._count(*_ramp(bench, detector, telescope, reach_volts))
+            enough = fringes >= (_ENOUGH_FRINGES if halvings else 1.0)
+            if enough and abs(2 * before - fringes) < 0.2 * fringes:
+                return float(fringes * self._fringe_um / (2 * reach_volts))
+        raise MeasurementError(
+            f"moving actuator {telescope + 1} over ±{limit_volts:.3g} V shows no steady run of "
+            "fringes. Check that it moves by a fringe or more, that the lamp reaches its beam, "
+            "and that the paths are equal at 0 V."
+        )
+
+    def _count(self, light: Array, valid: Mask) -> float:
+        """The fringes along one ramp, or zero if there are none."""
+        if valid.mean() < 0.5:
+            return 0.0
+        mean = light[valid].mean(axis=0)
+        swing = np.where(valid[:, None, None], light - mean, 0).swapaxes(0, 1)
+        power = np.square(self._waves @ swing).sum(axis=(0, 2)).reshape(-1, 2).sum(axis=1)
+        floor = max(
+            _MIN_PROMINENCE * float(np.median(power)),
+            _MIN_CONTRAST**2 * _SAMPLES * float(np.square(mean).sum()),
+        )
+        return float(_FRINGES[power.argmax()]) if power.max() > floor else 0.0
+
+
+def _ramp(
+    bench: Bench, detector: Detector, telescope: int, reach_volts: float
+) -> tuple[Array, Mask]:
+    """One way only, so that the actuator's lag shifts the fringes but does not add to them."""
+    stride = math.ceil(2 * reach_volts / (_SAMPLES - 1) / bench.step_volts[telescope])
+    commands = np.zeros(((_SAMPLES - 1) * stride + 1, bench.telescopes))
+    commands[:, telescope] = np.linspace(-reach_volts, reach_volts, len(commands))
+    bench.move_to(commands[0])
+    return detector.light(bench.play(commands).pixels[::stride])

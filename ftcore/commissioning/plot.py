@@ -1,0 +1,116 @@
+"""One page on which a bad calibration shows at a glance."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ftcore.base.baselines import baseline_names
+from ftcore.base.plot_style import house_style, rendered
+from ftcore.calibration import Calibration
+from ftcore.commissioning.bench import Array
+from ftcore.commissioning.procedure import Result
+from ftcore.commissioning.summary import contrast
+
+_MAX_LEGEND_ENTRIES = 10  # After that, the colours repeat.
+_SCANNED_OUTPUTS = 4
+
+
+def plot_as_png(result: Result) -> bytes:
+    with house_style():
+        return rendered(_page(result))
+
+
+def _page(result: Result) -> Figure:
+    calibration = result.calibration
+    figure = Figure(figsize=(14, 9), layout="constrained")
+    dark, noise, transmission, scan, contrasts, taps = figure.subplots(2, 3).ravel()
+    figure.suptitle(f"{repr(calibration).strip('<>')}. Measured now: {', '.join(result.steps)}")
+    _pixel_map(dark, "Dark level (ADU); × is a bad pixel", calibration.dark_adu, calibration)
+    _pixel_map(noise, "Read noise (ADU)", result.noise_adu, calibration)
+    _transmissions(transmission, calibration)
+    _weakest_scan(scan, result)
+    _contrasts(contrasts, calibration)
+    _taps(taps, result)
+    return figure
+
+
+def _pixel_map(axes: Axes, title: str, values: Array | None, calibration: Calibration) -> None:
+    if values is None:
+        return _not_measured(axes, title)
+    _image(axes, np.ma.array(values, mask=calibration.bad_pixels))
+    channels, outputs = np.nonzero(calibration.bad_pixels)
+    axes.plot(outputs + 1, channels + 1, "rx")
+    axes.set(title=title, ylabel="channel")
+    return None
+
+
+def _transmissions(axes: Axes, calibration: Calibration) -> None:
+    bad = np.repeat(calibration.bad_pixels[:, :, None], calibration.telescopes, axis=2)
+    beams = np.ma.array(calibration.v2pm[:, :, : calibration.telescopes], mask=bad).mean(axis=0).T
+    _image(axes, beams / beams.sum(axis=1, keepdims=True))
+    axes.set(title="Share of each beam's light", ylabel="beam")
+
+
+def _weakest_scan(axes: Axes, result: Result) -> None:
+    if not result.scans:
+        return _not_measured(axes, "Pair scan")
+    calibration = result.calibration
+    baseline = int(np.argmin([scan.snr for scan in result.scans]))
+    scan, channel = result.scans[baseline], len(calibration.wavelengths) // 2
+    wavelength_um, fringes = calibration.wavelengths[channel], scan.fringe_adu[channel]
+    path_um = np.linspace(scan.path_um.min(), scan.path_um.max(), 400)
+    for output in np.sort(np.argsort(-np.abs(fringes))[:_SCANNED_OUTPUTS]):
+        fitted, at_frames = (
+            (fringes[output].conj() * np.exp(2j * np.pi * paths / wavelength_um)).real
+            for paths in (path_um, scan.path_um)
+        )
+        light = scan.light_adu[:, output]
+        (line,) = axes.plot(path_um, fitted + np.mean(light - at_frames), label=str(output + 1))
+        axes.plot(scan.path_um, light, ".", color=line.get_color(), markersize=2, alpha=0.5)
+    name = baseline_names(calibration.telescopes)[baseline]
+    title = f"Weakest pair: {name} at {wavelength_um:.3f} µm, S/N {scan.snr:.0f}"
+    axes.set(title=title, xlabel="path (µm)", ylabel="ADU above the dark")
+    _legend(axes, "output")
+    return None
+
+
+def _contrasts(axes: Axes, calibration: Calibration) -> None:
+    order, values = np.argsort(calibration.wavelengths), contrast(calibration)
+    for name, column in zip(baseline_names(calibration.telescopes), values[order].T, strict=True):
+        axes.plot(calibration.wavelengths[order], column, "o-", label=name)
+    axes.set(title="Contrast", xlabel="wavelength (µm)", ylim=(0, max(1.05, 1.05 * values.max())))
+    _legend(axes, "baseline")
+
+
+def _taps(axes: Axes, result: Result) -> None:
+    for beam, taps in enumerate(result.calibration.actuator_response):
+        error = None if result.taps is None else result.taps.tap_error[beam]
+        label = f"{beam + 1}: {taps.sum():.3g} µm/V"
+        axes.errorbar(np.arange(len(taps)) + 1, taps, error, fmt="o-", label=label)
+    axes.axhline(0, color="grey", linewidth=0.5)
+    axes.set(title="Actuator taps", xlabel="frames after the command", ylabel="µm/V")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    _legend(axes, "actuator")
+
+
+def _image(axes: Axes, values: Array) -> None:
+    rows, outputs = values.shape
+    image = axes.imshow(
+        values, aspect="auto", interpolation="none", extent=(0.5, outputs + 0.5, rows + 0.5, 0.5)
+    )
+    axes.figure.colorbar(image, ax=axes)
+    axes.set(xlabel="output")
+    axes.grid(False)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def _legend(axes: Axes, title: str) -> None:
+    if len(axes.get_legend_handles_labels()[1]) <= _MAX_LEGEND_ENTRIES:
+        axes.legend(title=title, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.16))
+
+
+def _not_measured(axes: Axes, title: str) -> None:
+    axes.set(title=title, xticks=[], yticks=[])
+    axes.text(0.5, 0.5, "not measured this time", ha="center", transform=axes.transAxes)

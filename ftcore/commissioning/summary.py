@@ -1,0 +1,106 @@
+"""The figures of a calibration, as `calibrate` prints them at the end."""
+
+from typing import Any
+
+import numpy as np
+
+from ftcore.base.baselines import baseline_names
+from ftcore.calibration import Calibration
+from ftcore.cli.terminal import printable
+from ftcore.commissioning.bench import Array
+from ftcore.commissioning.procedure import Result
+
+_GAIN_ERROR_TO_WARN = 0.01
+_MISSED_SHARE_TO_WARN = 0.05
+_MAX_LISTED_PIXELS = 12
+
+
+def contrast(calibration: Calibration) -> Array:
+    """(channels, baselines): the fringes' size, to that of a perfect combiner."""
+    v2pm = np.where(calibration.bad_pixels[:, :, None], 0, calibration.v2pm)
+    transmission = v2pm[:, :, : calibration.telescopes].clip(min=0)
+    real, imaginary = np.split(v2pm[:, :, calibration.telescopes :], 2, axis=2)
+    first, second = np.transpose(calibration.baselines)
+    perfect = 2 * np.sqrt(transmission[:, :, first] * transmission[:, :, second])
+    size = np.hypot(real, imaginary)
+    return np.asarray((size * perfect).sum(axis=1) / (perfect**2).sum(axis=1).clip(min=1e-300))
+
+
+def figures_of(result: Result) -> dict[str, Any]:
+    calibration = result.calibration
+    taps = calibration.actuator_response
+    gain = taps.sum(axis=1)
+    return {
+        "steps": list(result.steps),
+        "frames": result.frames,
+        "missed_frames": result.missed_frames,
+        "dark_adu": float(np.median(calibration.dark_adu[~calibration.bad_pixels])),
+        "read_noise_e": calibration.read_noise,
+        "adu_per_electron": calibration.adu_per_electron,
+        "excess_noise": calibration.excess_noise,
+        "bad_pixels": [
+            {"channel": channel + 1, "output": output + 1, "reason": reason}
+            for reason, mask in result.faults.items()
+            for channel, output in np.argwhere(mask).tolist()
+        ],
+        "baselines": baseline_names(calibration.telescopes),
+        "contrast": contrast(calibration).mean(axis=0).tolist(),
+        "lamp_snr": [scan.snr for scan in result.scans] or None,
+        "zero_error_nm": None if result.zero_error_um is None else 1000 * result.zero_error_um,
+        "gain_um_per_volt": gain.tolist(),
+        "gain_error_um_per_volt": None if result.taps is None else result.taps.gain_error.tolist(),
+        "delay_frames": (taps @ np.arange(1, taps.shape[1] + 1) / gain).tolist(),
+        "taps_um_per_volt": taps.tolist(),
+        "stroke_um": calibration.stroke,
+        "warnings": _warnings(result),
+    }
+
+
+def print_figures(figures: dict[str, Any]) -> None:
+    bad = [f"{one['channel']}/{one['output']} {one['reason']}" for one in figures["bad_pixels"]]
+    if len(bad) > _MAX_LISTED_PIXELS:
+        bad[_MAX_LISTED_PIXELS:] = [f"and {len(bad) - _MAX_LISTED_PIXELS} more"]
+    contrasts = zip(figures["baselines"], figures["contrast"], strict=True)
+    lines = [
+        f"steps: {', '.join(figures['steps'])}; "
+        f"{figures['frames']} frames, and {figures['missed_frames']} missed",
+        "dark {dark_adu:.5g} ADU, read noise {read_noise_e:.3g} e⁻, "
+        "gain {adu_per_electron:.4g} ADU/e⁻ at excess noise {excess_noise:g}".format(**figures),
+        f"bad pixels (channel/output): {', '.join(bad) or 'none'}",
+        f"contrast: {', '.join(f'{value:.2f} on {name}' for name, value in contrasts)}",
+    ]
+    if figures["zero_error_nm"] is not None:
+        lines.append(f"zero of phase: the lamp's at 0 V, to ± {figures['zero_error_nm']:.1f} nm")
+    for beam, taps in enumerate(figures["taps_um_per_volt"]):
+        errors = figures["gain_error_um_per_volt"]
+        gain = f"{figures['gain_um_per_volt'][beam]:.4g}"
+        gain += f" ± {errors[beam]:.2g}" if errors else ""
+        lines.append(
+            f"actuator {beam + 1}: {gain} µm/V, mean delay "
+            f"{figures['delay_frames'][beam]:.2f} frames, taps "
+            + " ".join(f"{tap:.3f}" for tap in taps)
+        )
+    lines += [f"warning: {warning}" for warning in figures["warnings"]]
+    lines.append(f"wrote {' and '.join(filter(None, [figures['file'], figures['plot']]))}")
+    for line in lines:
+        print(printable(line))
+
+
+def _warnings(result: Result) -> list[str]:
+    calibration = result.calibration
+    names = baseline_names(calibration.telescopes)
+    imaginary = calibration.p2vm[:, -len(names) :]
+    warnings = [
+        f"bad pixels leave baseline {names[baseline]} without channel {channel + 1}"
+        for channel, baseline in np.argwhere(~imaginary.any(axis=2))
+    ]
+    if not result.gain_is_known:
+        warnings.append("the gain is taken as 1 ADU/e⁻: only photon noise in step p2vm gives it")
+    if result.taps is not None:
+        gain = np.abs(calibration.actuator_response.sum(axis=1))
+        if (share := (result.taps.gain_error / gain).max()) > _GAIN_ERROR_TO_WARN:
+            warnings.append(f"an actuator's gain is uncertain by {share:.1%}: take more --frames")
+    missed_share = result.missed_frames / (result.frames + result.missed_frames)
+    if missed_share > _MISSED_SHARE_TO_WARN:
+        warnings.append(f"{missed_share:.0%} of the frames were missed: see `ftcore bench`")
+    return warnings

@@ -1,0 +1,1 @@
+"""Parts that hold the setpoint, and that bound and remember the commands."""

@@ -1,0 +1,175 @@
+"""The last word on every command: stroke, slew, and offload to the delay lines."""
+
+import math
+
+import numpy as np
+
+from ftcore.calibration import Calibration
+from ftcore.compiled import Floats1, Struct, kernel
+from ftcore.control.algebra import clamp, mean
+from ftcore.control.driving.response import Response, age, mean_delay_frames
+from ftcore.control.settings import ControlSettings
+
+_SEARCH_SHARE_OF_STROKE = 0.95  # The rest is left for tracking.
+_SEARCH_HURRY = 5.0
+_VELOCITY_MEMORY_FRAMES = 8
+_MAX_CREDIBLE_STEP_UM = 1.0  # More than this in a frame is a jump, and not a speed.
+_ROUNDING_UM = 1e-10
+
+
+class Actuators(Struct):
+    stroke_um: float
+    slew_um: float
+    saturated: bool
+    common_um: float  # taken off every command
+    um_per_volt: Floats1  # (telescopes,) the paper's C_T
+    response: Response  # of the commands really given, so that no state winds up
+    wanted_um: Floats1  # what the law asks for, before any limit
+    volts: Floats1
+    written_um: Floats1  # the last command that a backend was given; NaN before the first
+
+    def __init__(self, calibration: Calibration, settings: ControlSettings) -> None:
+        super().__init__(
+            stroke_um=calibration.stroke or np.inf,
+            slew_um=settings.command_slew_um,
+            um_per_volt=calibration.actuator_response.sum(axis=1),
+            response=Response(calibration),
+            wanted_um=np.zeros(calibration.telescopes),
+            volts=np.zeros(calibration.telescopes),
+            written_um=np.full(calibration.telescopes, np.nan),
+        )
+
+
+class DelayLines(Struct):
+    range_um: float  # zero where there are none
+    offloads: bool  # Otherwise they stay where they were found.
+    gain: float
+    offload_speed_um: float  # per frame
+    top_speed_um: float
+    lead_frames: float
+    position_um: Floats1  # (telescopes,) as the backend reports it
+    velocity_um: Floats1  # per frame
+    command_um: Floats1
+    owed_um: Floats1  # of the search's moves, what has yet to be commanded
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        settings: ControlSettings,
+        range_um: float,
+        speed_um_per_s: float | None,
+    ) -> None:
+        blank = np.zeros(calibration.telescopes)
+        offload_um = calibration.frame_period * settings.offload_speed_um_per_s
+        top_um = offload_um if speed_um_per_s is None else calibration.frame_period * speed_um_per_s
+        offloads = range_um > 0 and min(offload_um, top_um) > 0
+        super().__init__(
+            range_um=range_um,
+            offloads=offloads,
+            gain=min(calibration.frame_period / settings.offload_time_s, 0.1),
+            offload_speed_um=offload_um,
+            top_speed_um=top_um * offloads,
+            lead_frames=mean_delay_frames(calibration),
+            position_um=blank,
+            velocity_um=blank,
+            command_um=blank,
+            owed_um=blank,
+        )
+
+
+@kernel
+def drive(actuators: Actuators) -> None:
+    """Turn `wanted_um` into volts that are finite and within the stroke and the slew limit."""
+    wanted_um, stroke_um = actuators.wanted_um, actuators.stroke_um
+    lowest_um = highest_um = wanted_um[0]
+    for telescope in range(len(wanted_um)):
+        lowest_um = min(lowest_um, wanted_um[telescope])
+        highest_um = max(highest_um, wanted_um[telescope])
+    # A path common to all telescopes is invisible, so spend it on staying within the stroke.
+    actuators.saturated = highest_um - lowest_um > 2 * stroke_um
+    common_um = max(highest_um - stroke_um, 0.0) + min(lowest_um + stroke_um, 0.0)
+    if actuators.saturated:
+        common_um = (highest_um + lowest_um) / 2
+    actuators.common_um = common_um
+    age(actuators.response)
+    recent_um = actuators.response.recent_um
+    for telescope in range(len(wanted_um)):
+        change_um = wanted_um[telescope] - common_um - recent_um[telescope, 0]
+        if math.isfinite(change_um):
+            moved_um = recent_um[telescope, 0] + clamp(change_um, actuators.slew_um)
+            recent_um[telescope, 0] = clamp(moved_um, stroke_um)
+        # That step is from what the backend reported, which may be late or wrong.
+        written_um = actuators.written_um[telescope]
+        step_um = recent_um[telescope, 0] - written_um
+        if abs(step_um) > actuators.slew_um + _ROUNDING_UM:
+            recent_um[telescope, 0] = written_um + clamp(step_um, actuators.slew_um)
+        actuators.volts[telescope] = recent_um[telescope, 0] / actuators.um_per_volt[telescope]
+
+
+@kernel
+def can_absorb(actuators: Actuators, shift_um: Floats1) -> bool:
+    """Whether the stroke has room for the disturbance estimate to shift by this much."""
+    before_um = after_um = 0.0
+    for one in range(len(shift_um)):
+        for other in range(one):
+            span_um = actuators.wanted_um[one] - actuators.wanted_um[other]
+            before_um = max(before_um, abs(span_um))
+            after_um = max(after_um, abs(span_um - shift_um[one] + shift_um[other]))
+    return after_um <= max(2 * _SEARCH_SHARE_OF_STROKE * actuators.stroke_um, before_um + 1e-9)
+
+
+@kernel
+def note_written(actuators: Actuators) -> None:
+    for telescope in range(len(actuators.volts)):
+        actuators.written_um[telescope] = (
+            actuators.volts[telescope] * actuators.um_per_volt[telescope]
+        )
+
+
+@kernel
+def note_applied(actuators: Actuators, volts: Floats1) -> None:
+    """Replace the newest command with the one that the hardware says was in force."""
+    for telescope in range(len(volts)):
+        applied_um = volts[telescope] * actuators.um_per_volt[telescope]
+        if abs(applied_um) < 1e9:
+            actuators.response.recent_um[telescope, 0] = clamp(applied_um, actuators.stroke_um)
+
+
+@kernel
+def note_delay_lines(lines: DelayLines, position_um: Floats1) -> None:
+    for telescope in range(len(position_um)):
+        if abs(position_um[telescope]) <= 2 * lines.range_um:
+            step_um = position_um[telescope] - lines.position_um[telescope]
+            surprise_um = clamp(step_um, _MAX_CREDIBLE_STEP_UM) - lines.velocity_um[telescope]
+            lines.velocity_um[telescope] += surprise_um / _VELOCITY_MEMORY_FRAMES
+            lines.position_um[telescope] = position_um[telescope]
+
+
+@kernel
+def delay_line_ahead(lines: DelayLines, telescope: int) -> float:
+    """Where a delay line will be when a piezo command given now takes effect."""
+    return float(lines.position_um[telescope] + lines.lead_frames * lines.velocity_um[telescope])
+
+
+@kernel
+def hand_to_delay_lines(lines: DelayLines, shift_um: Floats1) -> None:
+    """Send the delay lines after a shift of the estimate, so that the piezos carry only the lag."""
+    common_um = mean(shift_um)
+    for telescope in range(len(shift_um) if lines.offloads else 0):
+        lines.owed_um[telescope] -= shift_um[telescope] - common_um
+
+
+@kernel
+def offload(lines: DelayLines, piezo_um: Floats1, searching: bool) -> None:
+    """Hand the piezos' slow travel to the delay lines, less what those have yet to deliver."""
+    common_um = mean(piezo_um)
+    gain = lines.gain * (_SEARCH_HURRY if searching else 1.0)
+    for telescope in range(len(piezo_um)):
+        command_um, owed_um = lines.command_um[telescope], lines.owed_um[telescope]
+        coming_um = command_um + owed_um - lines.position_um[telescope]
+        excess_um = piezo_um[telescope] - common_um - coming_um
+        if math.isfinite(excess_um):
+            wanted_um = owed_um + clamp(gain * excess_um, lines.offload_speed_um)
+            step_um = clamp(wanted_um, lines.top_speed_um)
+            lines.owed_um[telescope] = clamp(wanted_um - step_um, abs(owed_um))
+            lines.command_um[telescope] = clamp(command_um + step_um, lines.range_um)

@@ -1,0 +1,325 @@
+"""Where the search goes next, and how fast.
+
+The largest lit group of linked telescopes is the *anchor*. The others *sweep* past it together, to
+and fro with a growing reach, and each is left behind when it finds its fringes. A *move* takes one
+group straight to fringes that have been seen. Either shifts whole groups, so links are kept.
+"""
+
+import numpy as np
+
+from ftcore.calibration import Calibration
+from ftcore.compiled import Bools1, Floats1, Ints1, Struct, kernel
+from ftcore.control.algebra import clamp, fill
+from ftcore.control.finding.lobes import Lobes
+from ftcore.control.geometry import Geometry
+from ftcore.control.sensing.sensor import Sensor
+from ftcore.control.settings import ControlSettings
+
+# In fringes a frame
+_SLOWEST = 0.02
+_PIEZO_SWEEP = 0.04  # Piezos differ in their delay, so any faster would shake the linked groups.
+_PIEZO_MOVE = 0.1
+_BLURRING = 0.3
+
+_FIRST_REACH_FRINGES = 5.0
+_FIRST_REACH_FRAMES = 200
+_SLOWER_LAPS = 3
+_MOVES_PER_TELESCOPE = 2  # Baselines that disagree must not keep the sweep from running.
+_FLUX_MEMORY_FRAMES = 20
+_LOCKED_FLUX_MEMORY_S = 30.0
+_LIT_FLUX_SNR = 1.0
+_LIT_SHARE_OF_LOCKED_FLUX = 0.2
+
+
+class Search(Struct):
+    flux: Floats1  # (telescopes,) smoothed
+    flux_snr: Floats1
+    locked_flux: Floats1  # what it was while there were fringes, slowly forgotten
+    locked_flux_decay: float
+    lit: Bools1
+
+    delay_frames: int
+    anchor: int  # a telescope of that group
+    waited_frames: Ints1  # (telescopes,) with light, but apart from the anchor
+    shift_um: Floats1  # (telescopes,) this frame's step
+    blocked_frames: int
+
+    # Speeds are for a frame
+    slowest_um: float
+    fastest_um: float  # over new ground
+    transit_um: float
+    scan_step_um: float
+    least_reach_um: float
+    range_um: float
+
+    # A lap goes to both ends of the range, and back to where it began.
+    sweeping: bool
+    swept: Bools1  # (telescopes,)
+    turn: int  # 0 sweeps all that wait. Then each goes alone, in case the anchor is the lost one.
+    vain_laps: int  # rounds of turns that found nothing
+    speed_um: float
+    direction: int
+    position_um: float
+    first_reach_um: float
+    reach_um: float
+    covered_um: Floats1  # (2,) below and above the start
+    end_um: Floats1
+
+    moving: bool
+    piezo_move_um: float
+    move_speed_um: float
+    move_remaining_um: float
+    mover: int  # a telescope of the group that moves
+    moves_left: int
+    suggested_baseline: int  # whose scan shows fringes off its centre
+    suggested_um: float
+    suggested_power: float  # zero for none
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        settings: ControlSettings,
+        lobes: Lobes,
+        line_speed_um: float,
+    ) -> None:
+        fringe_um, blank = calibration.central_wavelength, np.zeros(calibration.telescopes)
+        transit_um = np.clip(line_speed_um, _PIEZO_SWEEP * fringe_um, _BLURRING * fringe_um)
+        fastest_um = min(settings.search_fringes_per_frame * fringe_um, transit_um)
+        # Far enough to see beyond fringes that are at the very end.
+        flank_um = min(1.5 * lobes.fade_um, settings.search_range_um)
+        super().__init__(
+            flux=blank,
+            flux_snr=blank,
+            locked_flux=blank,
+            locked_flux_decay=1 - calibration.frame_period / _LOCKED_FLUX_MEMORY_S,
+            lit=blank,
+            delay_frames=round(settings.search_delay_s / calibration.frame_period),
+            waited_frames=blank,
+            shift_um=blank,
+            slowest_um=min(_SLOWEST * fringe_um, fastest_um),
+            fastest_um=fastest_um,
+            transit_um=transit_um if line_speed_um else fastest_um,
+            scan_step_um=lobes.step_um,
+            least_reach_um=_FIRST_REACH_FRINGES * fringe_um,
+            range_um=2 * settings.search_range_um + flank_um,
+            swept=blank,
+            direction=1,
+            covered_um=np.zeros(2),
+            end_um=np.zeros(2),
+            piezo_move_um=_PIEZO_MOVE * fringe_um,
+        )
+
+
+@kernel
+def reset_search(search: Search) -> None:
+    end_sweep(search)
+    note_join(search)
+    search.moving = False
+    search.suggested_power = 0.0
+    fill(search.locked_flux, 0.0)
+    for telescope in range(len(search.lit)):
+        search.waited_frames[telescope] = 0
+
+
+@kernel
+def watch_flux(search: Search, sensor: Sensor, locked: Bools1) -> None:
+    """Decide which telescopes are lit. Losing flux is no reason to search."""
+    for telescope in range(0 if sensor.spectrum.flash else len(search.flux)):
+        search.flux[telescope] += (
+            sensor.flux[telescope] - search.flux[telescope]
+        ) / _FLUX_MEMORY_FRAMES
+        search.flux_snr[telescope] += (
+            sensor.flux_snr[telescope] - search.flux_snr[telescope]
+        ) / _FLUX_MEMORY_FRAMES
+        search.locked_flux[telescope] *= search.locked_flux_decay
+        if locked[telescope]:
+            change = search.flux[telescope] - search.locked_flux[telescope]
+            search.locked_flux[telescope] += change / (10 * _FLUX_MEMORY_FRAMES)
+        search.lit[telescope] = (
+            search.flux_snr[telescope] > _LIT_FLUX_SNR
+            and search.flux[telescope] > _LIT_SHARE_OF_LOCKED_FLUX * search.locked_flux[telescope]
+        )
+
+
+@kernel
+def note_join(search: Search) -> None:
+    search.moves_left = _MOVES_PER_TELESCOPE * len(search.lit)
+    search.vain_laps = 0
+
+
+@kernel
+def is_swept(search: Search, geometry: Geometry, baseline: int) -> bool:
+    return bool(search.swept[geometry.first[baseline]] != search.swept[geometry.second[baseline]])
+
+
+@kernel
+def frames_to_detect(unit_power: float) -> float:
+    """About what the scan needs, given a point source's S/N², for half of that power."""
+    power = max(unit_power, 0.1) / 2
+    return 72 / power + 150 / power**2
+
+
+@kernel
+def suggest_move(search: Search, baseline: int, delay_um: float, power: float) -> None:
+    if power > search.suggested_power and search.moves_left > 0:
+        search.suggested_baseline = baseline
+        search.suggested_um = delay_um
+        search.suggested_power = power
+
+
+@kernel
+def begin_move(search: Search, group: Ints1, telescope: int, distance_um: float, far: bool) -> None:
+    search.moving = True
+    search.mover = telescope
+    search.move_remaining_um = distance_um
+    search.move_speed_um = max(search.piezo_move_um, search.transit_um * far)
+    for member in range(len(group)):
+        if group[member] == group[telescope]:
+            search.swept[member] = False
+            search.waited_frames[member] = 0
+
+
+@kernel
+def plan_move(search: Search, group: Ints1) -> float:
+    """Set `shift_um` to the next step towards found fringes, and return its length."""
+    step_um = clamp(search.move_remaining_um, search.move_speed_um)
+    for telescope in range(len(group)):
+        search.shift_um[telescope] = step_um if group[telescope] == group[search.mover] else 0.0
+    return step_um
+
+
+@kernel
+def watch_groups(search: Search, group: Ints1, locked_group: Ints1) -> None:
+    """Choose the anchor, count who has waited how long, and leave behind what has locked."""
+    telescopes = len(group)
+    if not search.sweeping:
+        most = 0
+        for one in range(telescopes):
+            members = 0
+            for other in range(telescopes if group[one] == one else 0):
+                members += search.lit[other] and group[other] == one
+            if members > most:
+                search.anchor, most = _lit_member(search, group, one), members
+    for telescope in range(telescopes):
+        waits = search.lit[telescope] and group[telescope] != group[search.anchor]
+        search.waited_frames[telescope] = search.waited_frames[telescope] + 1 if waits else 0
+        search.swept[locked_group[telescope]] &= search.swept[telescope]
+    for telescope in range(telescopes):
+        search.swept[telescope] = search.swept[locked_group[telescope]]
+
+
+@kernel
+def is_caught(search: Search, group: Ints1) -> bool:
+    """Whether a swept telescope has a new link. That may yet be lost, so the sweep only waits."""
+    caught = False
+    for telescope in range(len(group)):
+        caught |= bool(search.swept[telescope] != search.swept[group[telescope]])
+    return caught
+
+
+@kernel
+def keep_lit_ones(search: Search) -> None:
+    """A moment of darkness on the way must not start a sweep all over again."""
+    for telescope in range(len(search.swept)):
+        if search.swept[telescope] and search.lit[telescope]:
+            search.waited_frames[telescope] += search.delay_frames
+
+
+@kernel
+def choose_swept(search: Search, group: Ints1, patience_frames: int) -> bool:
+    """Pick this turn's groups from those that have waited. Return False if there are none."""
+    swept, waiting = search.swept, 0
+    for telescope in range(len(group)):
+        swept[telescope] = False
+    for telescope in range(len(group) if search.lit[search.anchor] else 0):
+        if search.waited_frames[telescope] > patience_frames and not swept[group[telescope]]:
+            swept[group[telescope]] = True
+            waiting += 1
+    if search.turn >= max(waiting, 1):  # By then, the last has been past all the others.
+        search.turn = 0
+        search.vain_laps += 1
+    rank = 0
+    for telescope in range(len(group)):
+        if group[telescope] != telescope:
+            swept[telescope] = swept[group[telescope]]
+        elif swept[telescope]:
+            rank += 1
+            swept[telescope] = search.turn == 0 or search.turn == rank
+    return waiting > 0
+
+
+@kernel
+def set_speed(search: Search, unit_power: float) -> None:
+    """As fast as a point source of this S/N² allows. Vain laps try slower, for a resolved one."""
+    speed_um = min(2 * search.scan_step_um / frames_to_detect(unit_power), search.fastest_um)
+    search.speed_um = max(speed_um / 4 ** (search.vain_laps % _SLOWER_LAPS), search.slowest_um)
+    if not search.sweeping:
+        search.sweeping = True
+        search.position_um = 0.0
+        search.first_reach_um = max(_FIRST_REACH_FRAMES * search.speed_um, search.least_reach_um)
+        search.reach_um = search.first_reach_um
+        fill(search.covered_um, 0.0)
+        fill(search.end_um, search.range_um)
+
+
+@kernel
+def plan_sweep(search: Search) -> float:
+    """Set `shift_um` to the sweep's next step, and return its length."""
+    distance_um = abs(search.position_um)
+    old_ground = search.first_reach_um < distance_um <= search.covered_um[_side(search)]
+    step_um = search.direction * (search.transit_um if old_ground else search.speed_um)
+    for telescope in range(len(search.swept)):
+        search.shift_um[telescope] = step_um * search.swept[telescope]
+    return step_um
+
+
+@kernel
+def advance_sweep(search: Search, step_um: float) -> bool:
+    """Take a step that has been made. Return True if it was back through the start."""
+    outward = search.position_um * search.direction >= 0
+    search.position_um += step_um
+    if not outward:
+        return search.position_um * search.direction >= 0
+    if abs(search.position_um) >= min(search.reach_um, search.end_um[_side(search)]):
+        turn_sweep(search, False)
+    return False
+
+
+@kernel
+def turn_sweep(search: Search, blocked: bool) -> None:
+    side, distance_um = _side(search), abs(search.position_um)
+    if search.position_um * search.direction < 0:  # Blocked even on the way home.
+        end_sweep(search)
+        return
+    search.covered_um[side] = max(search.covered_um[side], distance_um)
+    if blocked:
+        search.end_um[side] = distance_um
+    search.direction = -search.direction
+    search.reach_um = min(2 * search.reach_um, search.range_um)
+
+
+@kernel
+def has_covered_all(search: Search) -> bool:
+    covered_um, end_um = search.covered_um, search.end_um
+    return bool(covered_um[0] >= end_um[0] and covered_um[1] >= end_um[1])
+
+
+@kernel
+def end_sweep(search: Search) -> None:
+    search.sweeping = False
+    search.turn = 0
+    for telescope in range(len(search.swept)):
+        search.swept[telescope] = False
+
+
+@kernel
+def _side(search: Search) -> int:
+    return int(search.position_um > 0 or (search.position_um == 0 and search.direction > 0))
+
+
+@kernel
+def _lit_member(search: Search, group: Ints1, label: int) -> int:
+    for telescope in range(len(group)):
+        if group[telescope] == label and search.lit[telescope]:
+            return telescope
+    return label

@@ -1,0 +1,1 @@
+"""Parts that turn pixels into fluxes, phases, closures and group delays."""

@@ -1,0 +1,232 @@
+"""Move the mirrors to look for the baselines that are missing: the paper's U_search."""
+
+import math
+
+from ftcore.compiled import kernel
+from ftcore.control.core import Core, shift_estimate
+from ftcore.control.driving.actuators import can_absorb, hand_to_delay_lines
+from ftcore.control.finding.delay_scan import clear_scan
+from ftcore.control.finding.envelope import clear_envelope, seek_top
+from ftcore.control.finding.links import share_a_group, span_the_same_groups
+from ftcore.control.finding.lobes import SIDE_LOBE_VISIBILITY
+from ftcore.control.finding.route import (
+    advance_sweep,
+    begin_move,
+    choose_swept,
+    end_sweep,
+    frames_to_detect,
+    has_covered_all,
+    is_caught,
+    keep_lit_ones,
+    plan_move,
+    plan_sweep,
+    set_speed,
+    turn_sweep,
+    watch_groups,
+)
+from ftcore.control.finding.visibility import learn_visibility
+from ftcore.control.geometry import across
+
+_DELAY_LINE_PATIENCE_FRAMES = 2000
+_FIRST_WAIT_SHARE = 0.1
+
+
+@kernel
+def search_for_fringes(core: Core) -> None:
+    """Take one step of a move, or else of the sweep."""
+    search = core.search
+    watch_groups(search, core.links.group, core.links.locked_group)
+    if _is_one_group(core) and not (search.sweeping or search.moving):
+        return
+    if not search.moving:
+        _choose_move(core)
+    if search.moving:
+        _move(core)
+    elif search.sweeping or _begin_lap(core):
+        _sweep(core)
+
+
+@kernel
+def _is_one_group(core: Core) -> bool:
+    labels = 0
+    for telescope in range(core.geometry.telescopes):
+        labels += core.links.group[telescope]
+    return labels == 0
+
+
+@kernel
+def _choose_move(core: Core) -> None:
+    search = core.search
+    sighted = _best_sighting(core)
+    if sighted >= 0:
+        _go_to_sighting(core, sighted)
+    elif search.suggested_power > 0:
+        baseline = search.suggested_baseline
+        if not share_a_group(core.links, core.geometry, baseline):
+            search.moves_left -= 1
+            _close_gap(core, baseline, search.suggested_um, False)
+    search.suggested_power = 0.0
+
+
+@kernel
+def _best_sighting(core: Core) -> int:
+    """The baseline to go to now, or −1.
+
+    Faint fringes wait until every swept group has been seen, since they may be near a null, and
+    a brighter baseline would then place their telescope better.
+    """
+    geometry, seen = core.geometry, core.envelope.sighted_visibility
+    best, brightest = -1, 0.0
+    for baseline in range(geometry.baselines):
+        if share_a_group(core.links, geometry, baseline):
+            seen[baseline] = 0.0
+        elif seen[baseline] > brightest:
+            best, brightest = baseline, seen[baseline]
+    if 0 < brightest <= SIDE_LOBE_VISIBILITY:
+        for telescope in range(geometry.telescopes):
+            if core.search.swept[telescope] and not _was_sighted(core, telescope):
+                return -1
+    return best
+
+
+@kernel
+def _was_sighted(core: Core, telescope: int) -> bool:
+    geometry, group = core.geometry, core.links.group
+    for baseline in range(geometry.baselines):
+        ends = group[geometry.first[baseline]], group[geometry.second[baseline]]
+        touches = ends[0] == group[telescope] or ends[1] == group[telescope]
+        if touches and core.envelope.sighted_visibility[baseline] > 0:
+            return True
+    return False
+
+
+@kernel
+def _go_to_sighting(core: Core, baseline: int) -> None:
+    """The look has shown how bright the white-light fringe is, so the scan may now believe it."""
+    geometry, envelope = core.geometry, core.envelope
+    for other in range(geometry.baselines):
+        seen, unit_power = envelope.sighted_visibility[other], envelope.sighted_unit_power[other]
+        if seen > 0 and span_the_same_groups(core.links, geometry, baseline, other):
+            learn_visibility(core.visibility, other, core.frame, seen**2 * unit_power, unit_power)
+            envelope.sighted_visibility[other] = 0.0
+    delay_um = across(geometry, core.actuator_um, baseline) - envelope.sighted_um[baseline]
+    _close_gap(core, baseline, delay_um - across(geometry, core.target_um, baseline), True)
+
+
+@kernel
+def _close_gap(core: Core, baseline: int, delay_um: float, far: bool) -> None:
+    """Take this much off a baseline's path difference, without moving the anchor."""
+    search, group = core.search, core.links.group
+    first, second = core.geometry.first[baseline], core.geometry.second[baseline]
+    stays = search.swept[second] and not search.swept[first]
+    if stays or group[first] == group[search.anchor]:
+        begin_move(search, group, second, -delay_um, far)
+    else:
+        begin_move(search, group, first, delay_um, far)
+
+
+@kernel
+def _move(core: Core) -> None:
+    search = core.search
+    step_um = plan_move(search, core.links.group)
+    if _try_shift(core):
+        search.move_remaining_um -= step_um
+    if search.move_remaining_um == 0 or _gives_up(core):
+        search.moving = False
+        for baseline in range(core.geometry.baselines):
+            if not share_a_group(core.links, core.geometry, baseline):
+                clear_scan(core.scan, baseline)
+
+
+@kernel
+def _begin_lap(core: Core) -> bool:
+    if not _choose_swept(core):
+        return False
+    clear_envelope(core.envelope)
+    for baseline in range(core.geometry.baselines):
+        core.report.doubted[baseline] = False
+    return True
+
+
+@kernel
+def _choose_swept(core: Core) -> bool:
+    search, unit_power = core.search, _faintest_point_source(core)
+    patience_frames = float(search.delay_frames)
+    if not core.has_locked:  # Nothing has been lost that might come back.
+        needed_frames = max(4 * frames_to_detect(unit_power), _FIRST_WAIT_SHARE * patience_frames)
+        patience_frames = min(patience_frames, needed_frames)
+    if not choose_swept(search, core.links.group, int(patience_frames)):
+        return False
+    set_speed(search, unit_power)
+    return True
+
+
+@kernel
+def _faintest_point_source(core: Core) -> float:
+    """The S/N² that a point would give, on the worst of the lit baselines between groups."""
+    geometry, scan, lit = core.geometry, core.scan, core.search.lit
+    faintest = math.inf
+    for baseline in range(geometry.baselines):
+        missing = not share_a_group(core.links, geometry, baseline)
+        if missing and lit[geometry.first[baseline]] and lit[geometry.second[baseline]]:
+            faintest = min(faintest, scan.full_power[baseline] / max(scan.weight[baseline], 1.0))
+    return faintest
+
+
+@kernel
+def _sweep(core: Core) -> None:
+    search = core.search
+    anyone = False
+    for telescope in range(core.geometry.telescopes):
+        anyone |= bool(search.swept[telescope])
+    if not anyone:
+        end_sweep(search)
+        return
+    if is_caught(search, core.links.group):
+        return
+    step_um = plan_sweep(search)
+    if _try_shift(core):
+        home = advance_sweep(search, step_um)
+    else:
+        if _gives_up(core):
+            turn_sweep(search, True)
+        home = search.sweeping and search.position_um == 0
+    # Telescopes join or leave only here, so that each is searched about where it was lost.
+    if home and has_covered_all(search):
+        _end_lap(core)
+    elif home:
+        keep_lit_ones(search)
+        if not _choose_swept(core):
+            end_sweep(search)
+
+
+@kernel
+def _end_lap(core: Core) -> None:
+    for baseline in range(core.geometry.baselines):
+        seek_top(core.envelope, baseline, True)
+    turn = core.search.turn
+    end_sweep(core.search)
+    core.report.search_laps += _best_sighting(core) < 0
+    core.search.turn = turn + 1
+
+
+@kernel
+def _try_shift(core: Core) -> bool:
+    """A search stops short of the stroke, so it neither winds up nor spoils linked baselines."""
+    search = core.search
+    fits = can_absorb(core.actuators, search.shift_um)
+    search.blocked_frames = 0 if fits else search.blocked_frames + 1
+    if fits:
+        shift_estimate(core, search.shift_um)
+        hand_to_delay_lines(core.delay_lines, search.shift_um)
+    return fits
+
+
+@kernel
+def _gives_up(core: Core) -> bool:
+    """Delay lines will make room, given time. Piezos alone will not."""
+    patience = _DELAY_LINE_PATIENCE_FRAMES if core.delay_lines.offloads else 0
+    if core.search.blocked_frames <= patience:
+        return False
+    core.search.blocked_frames = 0
+    return True

@@ -1,0 +1,1 @@
+"""The tracker whose loop is in another process."""

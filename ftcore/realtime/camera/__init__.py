@@ -1,0 +1,1 @@
+"""What the loop checks of each frame before the control law sees it."""

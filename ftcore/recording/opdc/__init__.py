@@ -1,0 +1,1 @@
+"""GRAVITY's OPDC table, read and written."""

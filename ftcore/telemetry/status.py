@@ -1,0 +1,72 @@
+"""A snapshot of a tracker."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ftcore.base.scheduling import Scheduling
+from ftcore.base.state import State
+
+Floats = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class SourceStatus:
+    """What one plugin, or the host, asks for."""
+
+    setpoint: Floats
+    """µm for each telescope, not counting a waveform."""
+    waveform: bool
+    curvature: Floats
+    offset: Floats
+    mobility: bool
+    """False if it freezes mobility, by any means."""
+    exposures: int
+    hold: bool
+    error: str | None
+    """Why it was set aside."""
+
+
+@dataclass(frozen=True)
+class Latency:
+    """Microseconds from a frame being ready to its command having been written."""
+
+    p50: float
+    p99: float
+    max: float
+
+
+@dataclass(frozen=True)
+class Status:
+    """The newest frame, with averages over the last half second. NaN means not known."""
+
+    state: State
+    frame: int
+    time_s: float
+    """On the tracker's clock: frames since the start, times the frame period."""
+    missed_frames: int
+    invalid_frames: int
+    fringe_jumps: int
+    model_fits: int
+
+    setpoint: Floats
+    """µm for each telescope, as applied: all setpoints and dispersion offsets, but no waveform."""
+    mobility: bool
+    hold: bool
+    sources: Mapping[str, SourceStatus]
+
+    locked: tuple[bool, ...]
+    """Whether each telescope is on the white-light fringe with at least one other."""
+    actuator_um: Floats
+    dispersion_um: Floats
+    """Group delay less phase delay, for each baseline."""
+
+    snr: Floats
+    residual_nm: Floats
+    """Measured, so it includes the sensor's noise."""
+    true_residual_nm: Floats | None
+    """Only a simulator knows it."""
+    latency_us: Latency
+    scheduling: Scheduling
+
+    fringe_count: tuple[int, ...] = ()
+    """Whole fringes taken off each telescope's path since the start, jumps included."""

@@ -1,0 +1,1 @@
+"""The mirrors, the combiner and the detector."""

@@ -1,0 +1,54 @@
+"""Calibrate simulators that hide what they are, for the tests and the benchmarks."""
+
+import asyncio
+
+import numpy as np
+
+import ftcore
+from ftcore.calibration.knowledge import Knowledge
+from ftcore.commissioning.procedure import Procedure
+from ftcore.testing import record, simulated_tracker
+from ftcore_sim import SimSettings
+from ftcore_sim.simulator import Simulator
+
+SLEW_UM = ftcore.ControlSettings().command_slew_um
+FRAME_FAULTS = ("nan_frame", "infinite_frame", "saturated_frame", "blank_frame")
+
+
+def hidden(**sim):
+    return Simulator(SimSettings(**{"hidden": True, "lockstep": True} | sim))
+
+
+def calibrate(backend, earlier=None, slew_um=SLEW_UM, **options):
+    known = Knowledge.of(backend)
+    known = known.with_file(earlier) if earlier else known
+    return Procedure(backend, known, slew_um, **options).run()
+
+
+def tap_error(measured, true):
+    """The worst error of any tap, or of their sum, as a share of that actuator's gain."""
+    length = max(np.shape(taps)[1] for taps in (measured, true))
+    measured, true = (np.pad(t, ((0, 0), (0, length - np.shape(t)[1]))) for t in (measured, true))
+    errors = np.c_[measured - true, (measured - true).sum(axis=1)]
+    return float(np.abs(errors / true.sum(axis=1, keepdims=True)).max())
+
+
+def track(seconds, calibration, law="adaptive", **sim):
+    """Every frame of a simulator that offers nothing, run from a calibration file."""
+
+    async def run():
+        settings = {"sim": sim | {"hidden": True}, "control": {"law": law}}
+        async with simulated_tracker(calibration=calibration, **settings) as tracker:
+            await tracker.start()
+            return await record(tracker, seconds)
+
+    return asyncio.run(run())
+
+
+def one_in_300(kinds, start_s=0.0):
+    """Scripted events that spoil every 300th frame, in each of these ways in turn."""
+    gap_s = 300 * 1.1e-3
+    return [
+        {"kind": kind, "at_s": start_s + turn * gap_s, "every_s": len(kinds) * gap_s}
+        for turn, kind in enumerate(kinds)
+    ]
