@@ -23,7 +23,7 @@ RELEASED = ROOT / "tests/released"
 
 
 def test_the_public_names_hooks_flags_and_routes_are_as_pinned():
-    """To add to them, run `python -m tests.helpers.scripts.surface > tests/released/surface.txt`. Remove none."""
+    """To add to them, see docs/architecture.md. Remove none."""
     result = python("-m", "tests.helpers.scripts.surface", cwd=ROOT)
     assert result.stdout.splitlines() == (RELEASED / "surface.txt").read_text().splitlines()
 

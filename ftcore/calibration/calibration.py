@@ -2,7 +2,8 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from itertools import combinations
 from os import PathLike
 from typing import Any
@@ -12,12 +13,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from ftcore.base.checks import finite_array, flag, number_between
 from ftcore.base.errors import InputError
+from ftcore.calibration.gravity_p2vm import read_gravity_p2vm
 from ftcore.calibration.inversion import invert, refuse_singular
-
-MAX_TELESCOPES = 16
-MAX_CHANNELS = 128
-MAX_OUTPUTS = 2048
-MAX_TAPS = 32
+from ftcore.calibration.limits import MAX_CHANNELS, MAX_OUTPUTS, MAX_TAPS, MAX_TELESCOPES
+from ftcore.calibration.own_file import read_calibration, write_calibration
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -103,22 +102,16 @@ class Calibration:
     @classmethod
     def from_gravity(cls, path: str | PathLike[str], **overrides: Any) -> "Calibration":
         """Read a GRAVITY P2VM product. Keywords replace or supply constructor arguments."""
-        from ftcore.calibration.gravity_p2vm import read_gravity_p2vm
-
         return cls._from_file(path, read_gravity_p2vm(path) | overrides)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Calibration":
         """Read what `save` or `ftcore calibrate` wrote, or a GRAVITY P2VM product."""
-        from ftcore.calibration.own_file import read_calibration
-
         return cls._from_file(path, read_calibration(path))
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write one FITS file, whole or not at all. A name that ends in .gz is gzipped."""
-        from ftcore.calibration.own_file import write_calibration
-
-        write_calibration(self, path, flag("overwrite", overwrite))
+        write_calibration(arguments_of(self), path, flag("overwrite", overwrite))
 
     @classmethod
     def _from_file(cls, path: str | PathLike[str], arguments: dict[str, Any]) -> "Calibration":
@@ -164,6 +157,17 @@ class Calibration:
 
     def _polarisation_groups(self) -> list[NDArray[np.bool_]]:
         return [self.polarisation == label for label in np.unique(self.polarisation)]
+
+
+def arguments_of(calibration: Calibration) -> dict[str, Any]:
+    """What every format stores: the constructor's arguments, some of which may be None."""
+    return {field.name: getattr(calibration, field.name) for field in fields(calibration)}
+
+
+def from_arguments(arguments: Mapping[str, Any]) -> Calibration:
+    """Names that a later release has added are passed over."""
+    known = {field.name for field in fields(Calibration)}
+    return Calibration(**{name: value for name, value in arguments.items() if name in known})
 
 
 def checked_wavelengths(value: ArrayLike) -> NDArray[np.float64]:

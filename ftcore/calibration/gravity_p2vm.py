@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.base.errors import InputError
-from ftcore.calibration.calibration import MAX_TAPS
+from ftcore.calibration.limits import MAX_TAPS
 from ftcore.files.fits import open_fits
 
 _MAX_BYTES = 256 * 2**20

@@ -4,19 +4,27 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.base.checks import number_between
 from ftcore.base.errors import InputError
-from ftcore.calibration import Calibration
-from ftcore.calibration.specs import ActuatorSpec
-from ftcore.realtime.abi import Backend
+from ftcore.calibration.calibration import Calibration, arguments_of
+from ftcore.calibration.own_file import read_calibration
+from ftcore.calibration.specs import ActuatorSpec, CameraSpec
 
 _ACTUATOR_FACTS = ("actuator_response", "stroke")
 _PERIOD_RTOL = 1e-3
+
+
+class Described(Protocol):
+    """A backend, which may also have a `calibration`."""
+
+    camera_spec: CameraSpec | None
+    actuator_spec: ActuatorSpec | None
+    delay_line_speed_um_per_s: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +41,13 @@ class Knowledge:
     """The sizes of the gains in that calibration, which no file replaces."""
 
     @classmethod
-    def of(cls, backend: Backend) -> Self:
+    def of(cls, backend: Described) -> Self:
         calibration = getattr(backend, "calibration", None)
         camera, actuators = backend.camera_spec, backend.actuator_spec
         if backend.delay_line_speed_um_per_s is not None:
             number_between("delay_line_speed_um_per_s", backend.delay_line_speed_um_per_s, 0, 1e9)
         if isinstance(calibration, Calibration):
-            names = [field.name for field in dataclasses.fields(calibration)]
-            facts = _given({name: getattr(calibration, name) for name in names})
+            facts = _given(arguments_of(calibration))
             gain = np.abs(calibration.actuator_response.sum(axis=1))
             volts, shape = (calibration.stroke or math.inf) / gain, calibration.v2pm.shape[:2]
             known = cls(calibration.telescopes, shape, facts, actuators, volts, gain)
@@ -90,8 +97,6 @@ class Knowledge:
 
     def with_file(self, path: str | PathLike[str]) -> Self:
         """What the file holds comes first, but it cannot widen a limit."""
-        from ftcore.calibration.own_file import read_calibration
-
         facts = read_calibration(path)
         shape = np.shape(facts["v2pm"])
         if len(shape) == 3:  # If not, `Calibration` says what is wrong.

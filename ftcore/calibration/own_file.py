@@ -2,7 +2,7 @@
 
 import gzip
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from os import PathLike
 from typing import Any
@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ftcore.base.errors import InputError
-from ftcore.calibration.calibration import Calibration
 from ftcore.calibration.gravity_p2vm import read_gravity_p2vm
 from ftcore.files.fits import import_fits, open_fits
 from ftcore.files.saving import save_bytes
@@ -41,15 +40,16 @@ _OPTIONAL = ("bandwidths", "stroke", "saturation_adu")
 
 
 def write_calibration(
-    calibration: Calibration,
+    given: Mapping[str, Any],
     path: str | PathLike[str],
     overwrite: bool,
     history: Iterable[str] = (),
 ) -> None:
+    """Write the arguments of a `Calibration`."""
     fits = import_fits()
     hdus = fits.HDUList([fits.PrimaryHDU()])
     for name, unit in _IMAGES.items():
-        if (array := getattr(calibration, name)) is not None:
+        if (array := given[name]) is not None:
             image = fits.ImageHDU(array.astype("u1" if array.dtype == bool else "f8"), name=name)
             if unit:
                 image.header["BUNIT"] = unit
@@ -58,7 +58,7 @@ def write_calibration(
     columns = [
         fits.Column(name.upper(), "D", unit, array=[value])
         for name, unit in _SCALARS.items()
-        if (value := getattr(calibration, name)) is not None
+        if (value := given[name]) is not None
     ]
     hdus.append(fits.BinTableHDU.from_columns(columns, name="SCALARS"))
     header = hdus[0].header

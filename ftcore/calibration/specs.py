@@ -1,14 +1,12 @@
 """What a backend can say of a bench that nobody has calibrated yet."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
 from ftcore.base.checks import finite_array, flag, number_between, whole_number
-from ftcore.calibration import MAX_OUTPUTS, MAX_TELESCOPES
 from ftcore.calibration.calibration import checked_wavelengths
+from ftcore.calibration.limits import MAX_OUTPUTS, MAX_TELESCOPES
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +58,3 @@ class ActuatorSpec:
         number_between("max_volts", self.max_volts, 1e-9, 1e9)
         number_between("max_step_volts", self.max_step_volts, self.max_volts / 1000, 1e9)
         flag("inverted", self.inverted)
-
-
-class Switch(NamedTuple):
-    """A lamp, or a shutter, where true lets light through. `set` returns once it has settled."""
-
-    get: Callable[[], object]
-    set: Callable[[bool], object]

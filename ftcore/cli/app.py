@@ -2,12 +2,12 @@
 
 import json
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ftcore.base.errors import FtcoreError, InputError
-from ftcore.cli.calibrate import calibrate
 from ftcore.cli.commands.plugged import add_plugin_commands
 from ftcore.cli.commands.recordings import export, report
 from ftcore.cli.commands.sweep import sweep
@@ -115,12 +115,16 @@ def bench(
     as_json: Json = False,
 ) -> None:
     """Find out whether this machine can run the loop. Only the simulator is moved."""
-    from ftcore.cli.commands.bench import print_verdict, run_bench
+    from ftcore.cli.console import log, log_to_console
+    from ftcore.cli.views import print_verdict
+    from ftcore.local.timing import time_both_loops
 
     checked_duration(duration)
     settings = load_settings(config, assignments, backend="sim", sim={"lockstep": False})
     settings = without(settings, "actuators", "calibration", "plugins", "record")
-    figures = run_bench(with_priority(settings), duration)
+    log_to_console()
+    # Once is enough to hear of each lock.
+    figures = time_both_loops(with_priority(settings), duration, lambda: log.setLevel("WARNING"))
     if as_json:
         print(json.dumps(figures, indent=2))
     else:
@@ -155,7 +159,36 @@ def show_plugins(as_json: Json = False) -> None:
         print_plugins(plugins)
 
 
-for command in (calibrate, report, export, sweep):
+@app.command()
+def calibrate(
+    output: Annotated[
+        Path, typer.Argument(metavar="FILE.fits", help="The file to write. A plot goes beside it.")
+    ] = Path("calibration.fits"),
+    backend: Backend = None,
+    actuators: Actuators = None,
+    step: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Only dark, p2vm or taps. It may be repeated."),
+    ] = None,
+    calibration: Annotated[
+        Path | None, typer.Option(metavar="FILE.fits", help="An earlier one to start from.")
+    ] = None,
+    frames: Annotated[int, typer.Option(metavar="N", help="For each measurement.")] = 1000,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace old files.")] = False,
+    config: Config = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Measure the dark, the P2VM and the actuators. It moves them, the shutters and the lamp."""
+    from ftcore.cli.commands.calibrate import run_calibration
+
+    settings = load_settings(
+        config, assignments, backend=backend, actuators=actuators, calibration=calibration
+    )
+    run_calibration(settings, output, step or [], frames, overwrite, as_json)
+
+
+for command in (report, export, sweep):
     app.command()(command)
 
 

@@ -11,6 +11,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from ftcore.base.scheduling import Scheduling
 from ftcore.base.state import State
 from ftcore.cli.console import log, progress_bar
 from ftcore.cli.terminal import printable
@@ -126,3 +127,16 @@ def _timing(status: Status) -> str:
 def _mean(values: Sequence[float]) -> str:
     known = [value for value in values if np.isfinite(value)]
     return f"{np.mean(known):.1f}" if known else "-"
+
+
+def print_verdict(figures: dict[str, Any]) -> None:
+    print(f"scheduling: {Scheduling(**figures['scheduling'])}")
+    print(
+        "{law} step: {step_us[to_command]:.0f} µs to the command, {step_us[whole]:.0f} µs in all, "
+        "of a {frame_period_us:.0f} µs frame".format(**figures)
+    )
+    print(f"{'latency (µs)':12}{'p50':>8}{'p99':>8}{'max':>8}   missed frames")
+    for name, loop in (("tracker", figures), ("empty loop", figures["empty_loop"])):
+        latency = "{p50:8.0f}{p99:8.0f}{max:8.0f}".format(**loop["latency_us"])
+        print(f"{name:12}{latency}   {loop['missed_frames']} of {loop['frames']}")
+    print(figures["verdict"])

@@ -1,1 +1,1 @@
-"""Measure a bench through its backend: the dark, the P2VM and the actuators' taps."""
+"""Measure a bench: its dark, its P2VM and its actuators. Start reading at `procedure.py`."""

@@ -10,10 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.base.errors import BackendError, FtcoreError, words_for
-from ftcore.calibration import MAX_TAPS
 from ftcore.calibration.knowledge import Knowledge
-from ftcore.calibration.specs import Switch
-from ftcore.realtime.abi import Backend
+from ftcore.calibration.limits import MAX_TAPS
+from ftcore.realtime.abi import Backend, Switch
 from ftcore.realtime.devices.driver import Driver
 
 Array = NDArray[np.float64]

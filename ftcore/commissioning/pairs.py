@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.calibration import MAX_TAPS
+from ftcore.calibration.limits import MAX_TAPS
 from ftcore.commissioning.bench import Array, Bench, MeasurementError
 from ftcore.commissioning.detector import Detector, ordinary
 

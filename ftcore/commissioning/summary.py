@@ -1,4 +1,4 @@
-"""The figures of a calibration, as `calibrate` prints them at the end."""
+"""The figures of a calibration, with warnings of what is doubtful in it."""
 
 from typing import Any
 
@@ -6,13 +6,11 @@ import numpy as np
 
 from ftcore.base.baselines import baseline_names
 from ftcore.calibration import Calibration
-from ftcore.cli.terminal import printable
 from ftcore.commissioning.bench import Array
 from ftcore.commissioning.procedure import Result
 
 _GAIN_ERROR_TO_WARN = 0.01
 _MISSED_SHARE_TO_WARN = 0.05
-_MAX_LISTED_PIXELS = 12
 
 
 def contrast(calibration: Calibration) -> Array:
@@ -54,36 +52,6 @@ def figures_of(result: Result) -> dict[str, Any]:
         "stroke_um": calibration.stroke,
         "warnings": _warnings(result),
     }
-
-
-def print_figures(figures: dict[str, Any]) -> None:
-    bad = [f"{one['channel']}/{one['output']} {one['reason']}" for one in figures["bad_pixels"]]
-    if len(bad) > _MAX_LISTED_PIXELS:
-        bad[_MAX_LISTED_PIXELS:] = [f"and {len(bad) - _MAX_LISTED_PIXELS} more"]
-    contrasts = zip(figures["baselines"], figures["contrast"], strict=True)
-    lines = [
-        f"steps: {', '.join(figures['steps'])}; "
-        f"{figures['frames']} frames, and {figures['missed_frames']} missed",
-        "dark {dark_adu:.5g} ADU, read noise {read_noise_e:.3g} e⁻, "
-        "gain {adu_per_electron:.4g} ADU/e⁻ at excess noise {excess_noise:g}".format(**figures),
-        f"bad pixels (channel/output): {', '.join(bad) or 'none'}",
-        f"contrast: {', '.join(f'{value:.2f} on {name}' for name, value in contrasts)}",
-    ]
-    if figures["zero_error_nm"] is not None:
-        lines.append(f"zero of phase: the lamp's at 0 V, to ± {figures['zero_error_nm']:.1f} nm")
-    for beam, taps in enumerate(figures["taps_um_per_volt"]):
-        errors = figures["gain_error_um_per_volt"]
-        gain = f"{figures['gain_um_per_volt'][beam]:.4g}"
-        gain += f" ± {errors[beam]:.2g}" if errors else ""
-        lines.append(
-            f"actuator {beam + 1}: {gain} µm/V, mean delay "
-            f"{figures['delay_frames'][beam]:.2f} frames, taps "
-            + " ".join(f"{tap:.3f}" for tap in taps)
-        )
-    lines += [f"warning: {warning}" for warning in figures["warnings"]]
-    lines.append(f"wrote {' and '.join(filter(None, [figures['file'], figures['plot']]))}")
-    for line in lines:
-        print(printable(line))
 
 
 def _warnings(result: Result) -> list[str]:

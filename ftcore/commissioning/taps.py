@@ -6,7 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ftcore.base.baselines import baseline_matrix
-from ftcore.calibration import MAX_TAPS, Calibration
+from ftcore.calibration import Calibration
+from ftcore.calibration.limits import MAX_TAPS
 from ftcore.commissioning.bench import Array, Bench, MeasurementError
 from ftcore.commissioning.detector import Detector, ordinary
 from ftcore.commissioning.probing import Steps, probe

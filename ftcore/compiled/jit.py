@@ -28,9 +28,7 @@ _OPTIONS = {
 # Each of these packages may call the kernels of those before it.
 _LAYERS = [Path(__file__).parents[1] / name for name in ("compiled", "control", "realtime")]
 # Kernels take constants from these too.
-_CONSTANTS = [
-    Path(__file__).parents[1] / name for name in ("state.py", "scheduling.py", "camera_faults.py")
-]
+_CONSTANTS = sorted((Path(__file__).parents[1] / "base").glob("*.py"))
 # A file may be edited after its import, and then what runs is no longer what is on the disk.
 _imported: dict[Path, bytes] = {}
 
@@ -141,8 +139,11 @@ def _note_import(function: Callable[..., Any]) -> None:
 
 def _fingerprint(package: Path) -> str:
     """Digest the sources of a package and of all that its kernels may call or take values from."""
+    if (package.parent / "__init__.py").exists() and package not in _LAYERS:
+        return _fingerprint(package.parent)
     beneath = _LAYERS[: _LAYERS.index(package)] if package in _LAYERS else _LAYERS
-    sources = [file for folder in [*beneath, package] for file in sorted(folder.glob("[!.]*.py"))]
+    patterns = ("[!.]*.py", "*/[!.]*.py")
+    sources = [f for one in [*beneath, package] for p in patterns for f in sorted(one.glob(p))]
     digest = hashlib.sha256(numba.__version__.encode())
     for source in [*_CONSTANTS, *sources]:
         digest.update(_imported.get(source) or _digest(source))

@@ -1,6 +1,5 @@
 """Messages as little-endian 32-bit words, which is all that reflective memory carries intact."""
 
-import dataclasses
 import json
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.base.errors import InputError
-from ftcore.calibration import Calibration
+from ftcore.calibration import Calibration, arguments_of, from_arguments
 
 Words = NDArray[np.uint32]
 Columns = list[list[Any]]  # name, "float", "int" or "bool", shape
@@ -68,14 +67,12 @@ class Packing:
 
 def calibration_to_json(calibration: Calibration) -> dict[str, Any]:
     """Return the constructor's arguments as plain lists and numbers."""
-    values = {one.name: getattr(calibration, one.name) for one in dataclasses.fields(calibration)}
-    return {name: np.asarray(value).tolist() for name, value in values.items()}
+    return {name: np.asarray(one).tolist() for name, one in arguments_of(calibration).items()}
 
 
 def calibration_from_json(values: Any) -> Calibration:
     """Raises `InputError`. Names that a later release has added are passed over."""
-    known = {field.name for field in dataclasses.fields(Calibration)}
     try:
-        return Calibration(**{name: value for name, value in values.items() if name in known})
+        return from_arguments(values)
     except (TypeError, AttributeError) as error:
         raise InputError(f"a calibration is incomplete: {error}") from None

@@ -1,6 +1,6 @@
 """The loop's thread, and what a hardware backend needs in order to plug into it."""
 
-from ftcore.calibration.specs import ActuatorSpec, CameraSpec, Switch
+from ftcore.calibration.specs import ActuatorSpec, CameraSpec
 from ftcore.realtime.abi import (
     INCLUDE_DIR,
     OK,
@@ -9,6 +9,7 @@ from ftcore.realtime.abi import (
     WRITE_COMMAND,
     Backend,
     Port,
+    Switch,
 )
 from ftcore.realtime.clock import now_ns, sleep_ns, yield_cpu
 from ftcore.realtime.devices.python_backend import Frame, PythonBackend

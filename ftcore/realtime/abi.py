@@ -9,14 +9,14 @@ Both run on the loop's thread without the GIL, and must not wait without bound.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import NamedTuple
 
 from ftcore.base.errors import BackendError
 from ftcore.calibration import Calibration
-from ftcore.calibration.specs import ActuatorSpec, CameraSpec, Switch
+from ftcore.calibration.specs import ActuatorSpec, CameraSpec
 
 # The same functions as numba signatures, with addresses as integers.
 READ_FRAME = "int32(int64, int64, int64, int64, int64)"
@@ -35,6 +35,13 @@ class Port(NamedTuple):
 
     function: int
     context: int = 0
+
+
+class Switch(NamedTuple):
+    """A lamp, or a shutter, where true lets light through. `set` returns once it has settled."""
+
+    get: Callable[[], object]
+    set: Callable[[bool], object]
 
 
 class Backend(ABC):

@@ -2,7 +2,9 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, signal
+from scipy import fft
+
+from ftcore.telemetry.welch import densities, segments_of
 
 Array = NDArray[np.float64]
 
@@ -28,8 +30,8 @@ def telescope_paths(baselines_um: Array, matrix: Array) -> Array:
 
 
 def _less_noise(path_um: Array, noise_um2: float) -> Array:
-    cycles, density = signal.welch(path_um, nperseg=_SEGMENT_FRAMES, detrend="linear")
-    cycles, density = cycles[1:-1], density[1:-1]
+    cycles = np.fft.rfftfreq(_SEGMENT_FRAMES)[1:-1]
+    density = densities(segments_of(path_um, _SEGMENT_FRAMES)).mean(axis=0)
     # A brighter telescope has less noise than the mean, and never more than its own floor.
     noise = min(2 * noise_um2, np.median(density[cycles > 3 / 8]))
     gain = np.sqrt(np.maximum(1 - noise / np.maximum(density, 1e-30), 0))

@@ -1,6 +1,5 @@
 """Version 1 of the recording format, as it is written. docs/recordings.md describes it."""
 
-import dataclasses
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.calibration import Calibration
+from ftcore.calibration import Calibration, arguments_of
 from ftcore.events import Event, ExposureEnded
 from ftcore.recording.growing import RESERVED
 from ftcore.recording.tables import Card, escaped, pack, table, texts
@@ -79,9 +78,9 @@ def frame_rows(block: Telemetry, utc_ns: NDArray[np.int64]) -> NDArray[np.void]:
 def fixed_tables(in_force: Mapping[str, Any], calibration: Calibration) -> bytes:
     lines = json.dumps(_without_secrets(in_force), indent=1).encode().splitlines()
     fields = {
-        field.name: np.asarray(value)[None]
-        for field in dataclasses.fields(calibration)
-        if (value := getattr(calibration, field.name)) is not None and np.size(value)
+        name: np.asarray(value)[None]
+        for name, value in arguments_of(calibration).items()
+        if value is not None and np.size(value)
     }
     settings = table("SETTINGS", {"json": texts(lines)}, {})
     return settings + table("CALIBRATION", fields, units_of(fields))

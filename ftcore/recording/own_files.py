@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ftcore.base.errors import InputError
-from ftcore.calibration import Calibration
+from ftcore.calibration import Calibration, from_arguments
+from ftcore.files.fits import naming_damage
 from ftcore.recording.contents import Chunks, Contents
 from ftcore.recording.growing import RESERVED
-from ftcore.recording.stored import Extension, extensions, naming_damage, native
+from ftcore.recording.stored import Extension, extensions, native
 
 _TABLES = ("FRAMES", "EVENTS", "EXPOSURES", "GAPS", "SETTINGS", "CALIBRATION")
 _TRIES = 3
@@ -120,9 +121,8 @@ def _records(table: Extension) -> list[dict[str, Any]]:
 
 def _calibration(table: Extension) -> Calibration:
     rows = table.load()
-    known = {field.name for field in dataclasses.fields(Calibration)}
     try:
-        return Calibration(**{n: native(rows[n])[0] for n in rows.dtype.names or () if n in known})
+        return from_arguments({name: native(rows[name])[0] for name in rows.dtype.names or ()})
     except InputError as error:
         raise InputError(f"{table.path}: {error}") from None
 

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from ftcore.base.errors import InputError
+from ftcore.files.fits import naming_damage
 from ftcore.files.versions import check_version
 from ftcore.recording.layout import CONTENT, FILE_PREFIX, VERSION
 from ftcore.recording.opdc.reader import read_opdc
 from ftcore.recording.own_files import read_run
 from ftcore.recording.recording import Recording
-from ftcore.recording.stored import naming_damage, primary_header
+from ftcore.recording.stored import primary_header
 
 _ENDINGS = (".fits", ".fits.gz")
 _OUR_NAME = re.compile(rf"{FILE_PREFIX}([0-9]{{8}}T[0-9]{{6}}-[0-9a-f]+)_[0-9]+")

@@ -5,7 +5,6 @@ import gzip
 import io
 import math
 import re
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.base.errors import InputError
-from ftcore.files.fits import import_fits, quiet_astropy, refuse_compress
+from ftcore.files.fits import import_fits, naming_damage, quiet_astropy, unpacked
 from ftcore.recording.tables import BLOCK_BYTES, CARD_BYTES, whole_blocks
 
 _CHUNK_BYTES = 16 * 2**20
@@ -24,7 +23,6 @@ _MAX_HEADER_BLOCKS = 1000
 _MAX_EXTENSIONS = 1000
 _KINDS = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _OTHER_BYTES = {"A": 1, "X": 1 / 8, "C": 8, "M": 16, "P": 8, "Q": 16}
-_DAMAGE = (ValueError, TypeError, LookupError, ArithmeticError, EOFError, zlib.error)
 
 
 @dataclass(frozen=True)
@@ -99,36 +97,18 @@ def extensions(path: Path) -> dict[str, Extension]:
 
 
 @contextlib.contextmanager
-def naming_damage(path: Path) -> Iterator[None]:
-    """Whatever goes wrong in making sense of a file is that file's fault, so name it."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (*_DAMAGE, gzip.BadGzipFile, import_fits().VerifyError) as error:
-        raise InputError(f"{path} is damaged or cut short: {error}") from None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
-
-
-@contextlib.contextmanager
 def _opened(path: Path) -> Iterator[io.BufferedReader | gzip.GzipFile]:
     with naming_damage(path):
         if path.exists() and not path.is_file():  # Opening a pipe would wait for ever.
             raise InputError(f"cannot read {path}: it is not a regular file")
         with path.open("rb") as stream:
-            magic = stream.peek(2)[:2]
-            refuse_compress(path, magic)
-            yield gzip.GzipFile(fileobj=stream) if magic == b"\x1f\x8b" else stream
+            yield unpacked(path, stream)
 
 
 def _read_header(path: Path, stream: io.BufferedReader | gzip.GzipFile) -> Any:
     blocks: list[bytes] = []
-    is_first = stream.tell() == 0
     while len(blocks) < _MAX_HEADER_BLOCKS:
         blocks.append(block := stream.read(BLOCK_BYTES))
-        if is_first and not blocks[0].startswith(b"SIMPLE"):
-            raise InputError(f"{path} is not a FITS file")
         if len(block) < BLOCK_BYTES:
             raise InputError(f"{path} is cut short: it ends inside a header")
         if not blocks[0].startswith((b"SIMPLE", b"XTENSION")):

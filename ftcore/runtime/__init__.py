@@ -1,1 +1,1 @@
-"""The async core: the tracker that hosts embed, its plugins, and arbitration between sources."""
+"""What every tracker has, wherever its loop is: the commands, the sources and the clock."""

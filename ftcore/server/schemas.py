@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ftcore.base.scheduling import Scheduling
 from ftcore.base.state import State
-from ftcore.calibration import MAX_TELESCOPES
+from ftcore.calibration.limits import MAX_TELESCOPES
 from ftcore.control.settings import MAX_FRAMES_PER_SAMPLE, MAX_WAVEFORM_SAMPLES
 from ftcore.nodes.guest import MAX_NAME_LETTERS
 from ftcore.telemetry.status import SourceStatus

@@ -36,6 +36,26 @@ def without_gaps(frames: NDArray[np.int64], residual_um: Array, open_loop_um: Ar
     )
 
 
+def hann(length: int) -> Array:
+    return np.asarray(np.hanning(length + 1)[:-1])
+
+
+def segments_of(column: NDArray[Any], length: int) -> NDArray[Any]:
+    return sliding_window_view(column, length)[:: length // 2]
+
+
+def densities(segments: Array) -> Array:
+    """Of each row, less its trend: one-sided, per cycle a frame, without the two end frequencies.
+
+    scipy.signal does the same, but takes long enough to import to stall a running tracker.
+    """
+    window = hann(segments.shape[1])
+    ramp = np.arange(len(window)) - (len(window) - 1) / 2
+    level = segments - segments.mean(axis=1, keepdims=True)
+    level -= np.einsum("sf,f->s", level, ramp / np.sum(ramp**2))[:, None] * ramp
+    return np.asarray(2 * np.abs(np.fft.rfft(level * window)[:, 1:-1]) ** 2 / np.sum(window**2))
+
+
 class Welch:
     """One-sided densities in µm²/Hz, (baselines, frequencies). NaN for a baseline with no data."""
 
@@ -46,10 +66,7 @@ class Welch:
         self._min_tracked_share = min_tracked_share
         self.frequency_hz: Array = np.fft.rfftfreq(length, period_s)[1:-1].astype(float)
         self.segments = np.zeros(baselines, int)
-        self.window = np.hanning(length + 1)[:-1]
-        self._scale = 2 * period_s / np.sum(self.window**2)
-        ramp = np.arange(length) - (length - 1) / 2
-        self._ramp = ramp / np.linalg.norm(ramp)
+        self.window, self._period_s = hann(length), period_s
         self._totals = np.zeros((2, baselines, len(self.frequency_hz)))
 
     @property
@@ -65,17 +82,12 @@ class Welch:
         if len(tracked) < self.length:
             return
         for baseline in range(len(self.segments)):
-            whole = self._cut(tracked[:, baseline]).mean(axis=1) >= self._min_tracked_share
+            shares = segments_of(tracked[:, baseline], self.length).mean(axis=1)
+            whole = shares >= self._min_tracked_share
             self.segments[baseline] += whole.sum()
             for totals, values in zip(self._totals, series, strict=True):
-                segments = self._cut(values[:, baseline])[whole]
-                segments -= segments.mean(axis=1, keepdims=True)
-                segments -= np.einsum("sf,f->s", segments, self._ramp)[:, None] * self._ramp
-                amplitudes = np.fft.rfft(segments * self.window)[:, 1:-1]
-                totals[baseline] += self._scale * np.sum(np.abs(amplitudes) ** 2, axis=0)
-
-    def _cut(self, column: NDArray[Any]) -> NDArray[Any]:
-        return sliding_window_view(column, self.length)[:: self.length // 2]
+                segments = segments_of(values[:, baseline], self.length)[whole]
+                totals[baseline] += self._period_s * densities(segments).sum(axis=0)
 
     def _mean(self, totals: Array) -> Array:
         return np.asarray(totals / np.where(self.segments, self.segments, np.nan)[:, None])

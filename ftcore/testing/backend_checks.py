@@ -7,7 +7,7 @@ import numpy as np
 
 from ftcore.base import camera_faults as faults
 from ftcore.base.baselines import baseline_matrix
-from ftcore.calibration import MAX_TAPS
+from ftcore.calibration.limits import MAX_TAPS
 from ftcore.commissioning.bench import Array
 from ftcore.commissioning.detector import Detector
 from ftcore.commissioning.probing import probe

@@ -12,7 +12,7 @@ import time
 import numpy as np
 
 import ftcore
-from ftcore.cli.commands.bench import Tally, time_empty_loop
+from ftcore.local.timing import Tally, time_empty_loop
 from tests.benchmarks.common import sky, table
 from tests.helpers.support import command, resident_mb
 

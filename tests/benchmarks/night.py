@@ -13,7 +13,7 @@ import numpy as np
 from websockets.asyncio.client import connect
 
 import ftcore
-from ftcore.cli.commands.bench import Tally, time_empty_loop
+from ftcore.local.timing import Tally, time_empty_loop
 from tests.benchmarks.common import table
 from tests.helpers.fuzzing import schemathesis
 from tests.helpers.processes import Process, until

@@ -10,6 +10,7 @@ from astropy.io import fits
 
 import ftcore
 from ftcore import Calibration, InputError
+from ftcore.calibration import arguments_of
 from ftcore.calibration.own_file import write_calibration
 from tests.calibration.test_calibration import write_p2vm
 from tests.helpers.plant import TAPS, WAVELENGTHS, calibration
@@ -54,7 +55,9 @@ def test_its_fields_are_its_arguments_even_through_json():
 
 @pytest.mark.skipif(not shutil.which("fitsverify"), reason="fitsverify is not installed")
 def test_the_file_is_valid_fits_whatever_its_history_says(tmp_path):
-    write_calibration(FULL, tmp_path / "c.fits", False, ["bänch\n\x1b[2J" + "x" * 200])
+    write_calibration(
+        arguments_of(FULL), tmp_path / "c.fits", False, ["bänch\n\x1b[2J" + "x" * 200]
+    )
     verdict = subprocess.run(["fitsverify", tmp_path / "c.fits"], capture_output=True, text=True)
     assert "0 warning(s) and 0 error(s)" in verdict.stdout
     assert fits.getval(tmp_path / "c.fits", "BUNIT", "ACTUATOR_RESPONSE") == "um/V"

@@ -198,9 +198,7 @@ def test_what_simulates_never_takes_a_sites_hardware(monkeypatch, tmp_path):
     )
     monkeypatch.setenv("FTCORE_ACTUATORS", "dac")
     seen = []
-    monkeypatch.setattr(
-        "ftcore.cli.commands.bench.run_bench", lambda settings, _: seen.append(settings)
-    )
+    monkeypatch.setattr("ftcore.local.timing.run_bench", lambda settings, _: seen.append(settings))
     monkeypatch.setattr("ftcore.cli.commands.serve.run", lambda settings, *_: seen.append(settings))
     monkeypatch.setattr("ftcore.FringeTracker", lambda settings, _: seen.append(settings))
     bench(config=tmp_path / "site.toml", as_json=True)

@@ -13,7 +13,7 @@ import numpy as np
 import ftcore
 from ftcore.testing import record, simulated_tracker
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PERIOD_S = 1.1e-3
 HALF_FRINGE_UM = 1.1
 PUBLIC_PACKAGES = (

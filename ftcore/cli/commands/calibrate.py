@@ -4,36 +4,34 @@ import contextlib
 import json
 import os
 import sys
-import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
-from ftcore.base.errors import FtcoreError, InputError
-from ftcore.calibration.own_file import write_calibration
 from ftcore.cli.console import log, log_to_console
 from ftcore.cli.signals import on_stop_signals
+from ftcore.cli.terminal import printable
+from ftcore.commissioning.outputs import check_outputs, save_plot, save_result
 from ftcore.commissioning.plan import chosen_steps
-from ftcore.commissioning.plot import plot_as_png
-from ftcore.commissioning.procedure import Procedure, Result, Show
-from ftcore.commissioning.summary import figures_of, print_figures
+from ftcore.commissioning.procedure import Procedure, Show
+from ftcore.commissioning.summary import figures_of
 from ftcore.files.fits import import_fits
-from ftcore.files.saving import check_writable, save_bytes
 from ftcore.local.hardware import find_backend
 from ftcore.settings import Settings
+
+_MAX_LISTED_PIXELS = 12
 
 
 def run_calibration(
     settings: Settings, output: Path, names: list[str], frames: int, overwrite: bool, as_json: bool
 ) -> None:
     steps = chosen_steps(names)
-    _check_path(output, overwrite)
-    plot = _plot_path(output)
-    _check_path(plot, overwrite)
+    plot = check_outputs(output, overwrite)
     if settings.calibration == output and not os.path.exists(os.path.expanduser(output)):
         # One settings file serves both commands, and names the file that is yet to be made.
         settings = settings.model_copy(update={"calibration": None})
@@ -49,24 +47,13 @@ def run_calibration(
         with on_stop_signals(lambda *_: stop.set()):
             with _progress(console) as show:
                 result = procedure.run(show)
-            _save(result, settings, output, overwrite)
-    files = {"file": str(output), "plot": _save_plot(result, plot, overwrite)}
+            save_result(result, settings, output, overwrite)
+    files = {"file": str(output), "plot": save_plot(result, plot, overwrite)}
     figures = files | figures_of(result)
     if as_json:
         print(json.dumps(figures, indent=2))
     else:
-        print_figures(figures)
-
-
-def _check_path(path: Path, overwrite: bool) -> None:
-    check_writable(path, overwrite=True)
-    if not overwrite and os.path.exists(os.path.expanduser(path)):
-        raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
-
-
-def _plot_path(output: Path) -> Path:
-    stem = output.name.removesuffix(".gz").removesuffix(".fits")
-    return output.with_name(f"{stem}.png")
+        _print_figures(figures)
 
 
 @contextlib.contextmanager
@@ -83,27 +70,31 @@ def _progress(console: Console) -> Iterator[Show]:
         )
 
 
-def _save(result: Result, settings: Settings, output: Path, overwrite: bool) -> None:
-    history = [f"ftcore calibrate, steps {', '.join(result.steps)}"] + [
-        f"{name}: {value}"
-        for name in ("backend", "actuators", "calibration")
-        if (value := getattr(settings, name))
+def _print_figures(figures: dict[str, Any]) -> None:
+    bad = [f"{one['channel']}/{one['output']} {one['reason']}" for one in figures["bad_pixels"]]
+    if len(bad) > _MAX_LISTED_PIXELS:
+        bad[_MAX_LISTED_PIXELS:] = [f"and {len(bad) - _MAX_LISTED_PIXELS} more"]
+    contrasts = zip(figures["baselines"], figures["contrast"], strict=True)
+    lines = [
+        f"steps: {', '.join(figures['steps'])}; "
+        f"{figures['frames']} frames, and {figures['missed_frames']} missed",
+        "dark {dark_adu:.5g} ADU, read noise {read_noise_e:.3g} e⁻, "
+        "gain {adu_per_electron:.4g} ADU/e⁻ at excess noise {excess_noise:g}".format(**figures),
+        f"bad pixels (channel/output): {', '.join(bad) or 'none'}",
+        f"contrast: {', '.join(f'{value:.2f} on {name}' for name, value in contrasts)}",
     ]
-    try:
-        write_calibration(result.calibration, output, overwrite, history)
-    except InputError as error:  # The measurement must not be lost with it.
-        try:
-            spare = Path(tempfile.mkdtemp(prefix="ftcore-")) / "calibration.fits"
-            write_calibration(result.calibration, spare, False, history)
-        except (OSError, InputError):
-            raise FtcoreError(f"the calibration could not be saved: {error}") from None
-        raise FtcoreError(f"the calibration is in {spare} instead, because {error}") from None
-
-
-def _save_plot(result: Result, path: Path, overwrite: bool) -> str | None:
-    try:
-        save_bytes(path, plot_as_png(result), overwrite)
-    except InputError as error:
-        log.warning("the calibration is saved, but not its plot: %s", error)
-        return None
-    return str(path)
+    if figures["zero_error_nm"] is not None:
+        lines.append(f"zero of phase: the lamp's at 0 V, to ± {figures['zero_error_nm']:.1f} nm")
+    for beam, taps in enumerate(figures["taps_um_per_volt"]):
+        errors = figures["gain_error_um_per_volt"]
+        gain = f"{figures['gain_um_per_volt'][beam]:.4g}"
+        gain += f" ± {errors[beam]:.2g}" if errors else ""
+        lines.append(
+            f"actuator {beam + 1}: {gain} µm/V, mean delay "
+            f"{figures['delay_frames'][beam]:.2f} frames, taps "
+            + " ".join(f"{tap:.3f}" for tap in taps)
+        )
+    lines += [f"warning: {warning}" for warning in figures["warnings"]]
+    lines.append(f"wrote {' and '.join(filter(None, [figures['file'], figures['plot']]))}")
+    for line in lines:
+        print(printable(line))

@@ -59,6 +59,7 @@ class Registry:
         self._providers: list[Provider] = []
         self._unloaded: list[metadata.EntryPoint] | None = None
         self._companions: set[str] = set()
+        self._validated: tuple[Settings, bool, dict[str, BaseModel | None]] | None = None
         self.instruments: list[Instrument] = []
         for plugin in objects:
             hooks = self._enable(plugin, _name_of(plugin))
@@ -88,7 +89,13 @@ class Registry:
     def sections(
         self, settings: Settings, with_backend: bool = True
     ) -> dict[str, BaseModel | None]:
-        """Validate the section of everything that is chosen, and every other section given."""
+        """Validate the section of everything that is chosen, and every other given, once."""
+        if (
+            self._validated
+            and self._validated[0] is settings
+            and self._validated[1] == with_backend
+        ):
+            return self._validated[2]
         backends = [settings.backend, settings.actuators] if with_backend else []
         factories = [self.factory("backend", name) for name in backends if name]
         factories += [self.factory("instrument", name) for name in settings.plugins]
@@ -99,7 +106,10 @@ class Registry:
                 known = [factory.name for factory in self._all_factories(_WITH_SETTINGS)]
                 hint = suggestion(name, [*known, *Settings.model_fields])
                 raise InputError(f"unknown settings section {name!r}. {hint}")
-        return {factory.name.lower(): _section(factory, settings) for factory in factories}
+        named = {factory.name.lower(): factory for factory in factories}
+        sections = {name: _section(factory, settings) for name, factory in named.items()}
+        self._validated = (settings, with_backend, sections)
+        return sections
 
     def in_force(self, settings: Settings) -> dict[str, Any]:
         """Every setting as JSON values, the sections' defaults included."""

@@ -2,18 +2,18 @@
 
 import asyncio
 import dataclasses
-import logging
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ftcore.base.scheduling import Scheduling
-from ftcore.cli.console import log, log_to_console
 from ftcore.local.hardware import make_backend
 from ftcore.local.tracker import FringeTracker
 from ftcore.realtime.engine import Engine
+from ftcore.runtime.session import log
 from ftcore.settings import Settings
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.statistics import Statistics
@@ -91,14 +91,15 @@ def time_empty_loop(
         engine.close()
 
 
-def run_bench(settings: Settings, duration_s: float) -> dict[str, Any]:
-    log_to_console()
+def time_both_loops(
+    settings: Settings, duration_s: float, after_turn: Callable[[], None]
+) -> dict[str, Any]:
     turns = math.ceil(duration_s / _TURN_S)
     log.info("timing the loop and an empty loop for %g s each", duration_s)
     real, empty = Tally(), Tally()
     for _ in range(turns):
         scheduling, period_s = asyncio.run(time_tracker(settings, duration_s / turns, real))
-        log.setLevel(logging.WARNING)  # Once is enough to hear of each lock.
+        after_turn()
         time_empty_loop(settings, duration_s / turns, empty)
     figures = real.figures() | {
         "law": settings.control.law,
@@ -108,19 +109,6 @@ def run_bench(settings: Settings, duration_s: float) -> dict[str, Any]:
     }
     figures["can_run"], figures["verdict"] = _verdict(figures)
     return figures
-
-
-def print_verdict(figures: dict[str, Any]) -> None:
-    print(f"scheduling: {Scheduling(**figures['scheduling'])}")
-    print(
-        "{law} step: {step_us[to_command]:.0f} µs to the command, {step_us[whole]:.0f} µs in all, "
-        "of a {frame_period_us:.0f} µs frame".format(**figures)
-    )
-    print(f"{'latency (µs)':12}{'p50':>8}{'p99':>8}{'max':>8}   missed frames")
-    for name, loop in (("tracker", figures), ("empty loop", figures["empty_loop"])):
-        latency = "{p50:8.0f}{p99:8.0f}{max:8.0f}".format(**loop["latency_us"])
-        print(f"{name:12}{latency}   {loop['missed_frames']} of {loop['frames']}")
-    print(figures["verdict"])
 
 
 def _verdict(figures: dict[str, Any]) -> tuple[bool, str]:

@@ -1,0 +1,6 @@
+"""The largest instrument that a calibration may describe."""
+
+MAX_TELESCOPES = 16
+MAX_CHANNELS = 128
+MAX_OUTPUTS = 2048
+MAX_TAPS = 32
