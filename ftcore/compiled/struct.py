@@ -90,8 +90,12 @@ class Struct:
         cls._header_words = word - sum(_is_scalar(field.type) for field in fields)
         cls._numba_type_ = _StructType(f"{cls.__module__}.{cls.__qualname__}", tuple(fields))
 
-    def __init__(self, **values: Any) -> None:
+    def __init__(self, length: int | None = None, /, **values: Any) -> None:
+        """With a `length`, each array of one axis that is not given is that many zeros."""
         fields = [field for field in self._numba_type_.fields if field.name != "words"]
+        if length is not None:
+            rows = (field.name for field in fields if getattr(field.type, "ndim", 0) == 1)
+            values = dict.fromkeys(rows, np.zeros(length)) | values
         header_bytes = self._header_words * _WORD
         dtype = _payload_dtype(fields, values, header_bytes)
         block = _aligned_zeros(header_bytes + dtype.itemsize)

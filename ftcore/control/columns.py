@@ -43,17 +43,9 @@ class Report(Struct):
     fringe_count: Ints1  # whole fringes taken off since the start, jumps included
 
     def __init__(self, telescopes: int, baselines: int) -> None:
-        per_baseline, per_telescope = np.zeros(baselines), np.zeros(telescopes)
+        per_telescope = np.zeros(telescopes)
         super().__init__(
-            doubted=per_baseline,
-            usable=per_baseline,
-            snr=per_baseline,
-            phase_um=per_baseline,
-            residual_um=per_baseline,
-            predicted_um=per_baseline,
-            group_delay_um=per_baseline,
-            dispersion_um=per_baseline,
-            open_loop_um=per_baseline,
+            baselines,
             locked=per_telescope,
             flux=per_telescope,
             setpoint_um=per_telescope,

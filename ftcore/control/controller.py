@@ -75,7 +75,7 @@ class Controller:
 
     def refit(self) -> bool:
         """Fit the model to recent frames and adopt it. Return False if the old one stays."""
-        if self.settings.law == "integrator":
+        if not self._core.law.predicts:
             return False
         try:
             fit = self._fitter.fit(self._core.history.ring.latest(self.settings.fit_frames))

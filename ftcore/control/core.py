@@ -23,6 +23,7 @@ from ftcore.control.finding.visibility import Visibility
 from ftcore.control.finding.white_light import WhiteLight
 from ftcore.control.fitting.design import build_model, model_order
 from ftcore.control.geometry import Geometry, across
+from ftcore.control.laws import Law
 from ftcore.control.sensing.closure import Closures
 from ftcore.control.sensing.group_delay import GroupDelay, clear_group_delay
 from ftcore.control.sensing.sensor import Sensor
@@ -36,11 +37,10 @@ class Core(Struct):
     has_locked: bool  # since the loop was closed
     saturated_frames: int
     frame_period_s: float
-    uses_kalman: bool
-    adaptive: bool
     corrects_jumps: bool
     reference: int  # the telescope whose baselines carry no closure
 
+    law: Law
     orders: Orders
     model: Model
     offered_model: Model
@@ -85,8 +85,8 @@ class Core(Struct):
         lobes = describe_lobes(calibration)
         lines = DelayLines(calibration, settings, delay_line_range_um, delay_line_speed_um_per_s)
         super().__init__(
-            uses_kalman=settings.law != "integrator",
-            adaptive=settings.law == "adaptive",
+            telescopes,
+            law=Law(settings),
             frame_period_s=calibration.frame_period,
             corrects_jumps=settings.white_light,
             orders=Orders(telescopes, settings),
@@ -112,11 +112,6 @@ class Core(Struct):
             setpoint=Setpoint(calibration, settings),
             actuators=Actuators(calibration, settings),
             delay_lines=lines,
-            actuator_um=np.zeros(telescopes),
-            target_um=np.zeros(telescopes),
-            expected_um=np.zeros(telescopes),
-            shift_um=np.zeros(telescopes),
-            offset_um=np.zeros(telescopes),
             innovation_um=np.zeros(baselines),
             weights=np.zeros(baselines),
         )

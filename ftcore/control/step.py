@@ -56,9 +56,9 @@ def prepare(core: Core) -> None:
     if core.closed:
         _note_history(core)
         age_integrator(core.integrator)
-        if core.adaptive:
+        if core.law.is_guarded:
             guard(core)
-        if core.uses_kalman:
+        if core.law.predicts:
             propagate(core.kalman, core.model)
     core.frame += 1
 
@@ -101,7 +101,7 @@ def _expect(core: Core) -> None:
         core.target_um[telescope] = delivered(core.setpoint.response, telescope)
         piezo_um = through(core.model.taps, core.actuators.response, telescope)
         core.actuator_um[telescope] = piezo_um + core.delay_lines.position_um[telescope]
-        if core.uses_kalman:
+        if core.law.predicts:
             expected_um = disturbance(core.kalman, telescope) + core.actuator_um[telescope]
         else:
             expected_um = core.target_um[telescope]
@@ -114,11 +114,11 @@ def _track(core: Core, blind: bool) -> None:
     review_links(core, blind)
     if not blind:
         watch_flux(core.search, core.sensor, core.report.locked)
-        if core.adaptive:
+        if core.law.distrusts_frames:
             reject_outliers(core)
         update_phase_closures(core)
     innovate(core)
-    if core.uses_kalman:
+    if core.law.predicts:
         update_estimate(core.kalman, core.innovation_um, core.weights, core.model.noise_share)
     else:
         integrate(core.integrator, core.geometry, core.innovation_um, core.weights)

@@ -27,6 +27,7 @@ def assemble(settings: Settings, registry: Registry, give_up: Callable[[], bool]
     """Check every setting and file, then compile. No hardware is touched."""
     in_force = registry.in_force(settings)
 
+    from ftcore.control.laws import Law
     from ftcore.local.hardware import make_backend
     from ftcore.realtime.engine import Engine
 
@@ -40,7 +41,7 @@ def assemble(settings: Settings, registry: Registry, give_up: Callable[[], bool]
 
         recorder = Recorder(settings.record, in_force, backend.calibration, backend.lockstep)
     engine.warm_up()
-    if settings.control.law == "integrator":
+    if not Law(settings.control).predicts:
         return Parts(engine, None, recorder)
 
     from ftcore.control.fitting.fitter import Fitter

@@ -25,14 +25,8 @@ class EventTable(Struct):
     transmission: Floats2
 
     def __init__(self, telescopes: int) -> None:
-        blank = np.zeros(_SLOTS)
         super().__init__(
-            serial=blank,
-            start=blank,
-            period=blank,
-            duration=blank,
-            ray_electrons=blank,
-            frame_fault=blank,
+            _SLOTS,
             jump_um=np.zeros((_SLOTS, telescopes)),
             transmission=np.ones((_SLOTS, telescopes)),
         )

@@ -61,6 +61,7 @@ class World(Struct):
         soft_edges = settings.channel_shape == "gaussian"
         blank = np.zeros(telescopes)
         super().__init__(
+            telescopes,
             parts=parts,
             exposed_share=exposure_s(calibration) / period_s,
             electrons=electrons,
@@ -74,10 +75,7 @@ class World(Struct):
             optics=Optics(calibration, soft_edges, flux, source, water, dry_air, centring_um),
             detector=Detector(settings, calibration),
             shutter_open=np.ones(telescopes),
-            smooth_path_um=blank,
             pixels=np.zeros_like(calibration.dark_adu),
-            true_path_um=blank,
-            disturbance_um=blank,
             source_phase_um=np.angle(source.sum(axis=1)) * fringe_um / math.tau,
         )
 

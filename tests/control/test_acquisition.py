@@ -121,7 +121,7 @@ async def test_a_speed_that_makes_no_sense_is_refused(speed):
         await backend.tracker().__aenter__()
 
 
-def test_locked_telescopes_track_on_while_another_is_swept_at_full_speed():
+def test_locked_telescopes_track_on_while_another_is_searched_at_full_speed():
     frames = between(simulate(6, scenario="quiet", offset_um=[0, 0, 0, 5000]), 1)
     assert np.abs(np.diff(frames.true_path_um @ [1, 0, 0, -1])).max() > 400 * PERIOD_S
     assert frames.locked[:, :3].all()

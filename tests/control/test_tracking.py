@@ -143,7 +143,7 @@ def test_it_locks_on_the_central_fringe_from_far_off(law, snr, offset_um):
 
 @pytest.mark.parametrize("snr", [8, 45, 1000])
 @pytest.mark.parametrize("offset_um", [[0, 0, 0, 180], [90, -85, 0, 10]])
-def test_the_sweep_and_the_delay_lines_reach_past_the_stroke_and_every_side_lobe(snr, offset_um):
+def test_the_search_and_the_delay_lines_reach_past_the_stroke_and_every_side_lobe(snr, offset_um):
     frames = simulate(35, scenario="quiet", snr=snr, offset_um=offset_um, adu_per_electron=20 / snr)
     assert np.abs(frames.true_residual_um[-1]).max() < 0.2
     assert np.abs(frames.actuator_um).max() < 30.5

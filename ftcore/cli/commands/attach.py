@@ -1,6 +1,5 @@
 """`ftcore attach`."""
 
-
 from ftcore.cli.node import run_with_signals
 from ftcore.nodes.client.attachment import Attachment
 from ftcore.settings import Settings

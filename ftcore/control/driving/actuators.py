@@ -59,21 +59,17 @@ class DelayLines(Struct):
         range_um: float,
         speed_um_per_s: float | None,
     ) -> None:
-        blank = np.zeros(calibration.telescopes)
         offload_um = calibration.frame_period * settings.offload_speed_um_per_s
         top_um = offload_um if speed_um_per_s is None else calibration.frame_period * speed_um_per_s
         offloads = range_um > 0 and min(offload_um, top_um) > 0
         super().__init__(
+            calibration.telescopes,
             range_um=range_um,
             offloads=offloads,
             gain=min(calibration.frame_period / settings.offload_time_s, 0.1),
             offload_speed_um=offload_um,
             top_speed_um=top_um * offloads,
             lead_frames=mean_delay_frames(calibration),
-            position_um=blank,
-            velocity_um=blank,
-            command_um=blank,
-            owed_um=blank,
         )
 
 

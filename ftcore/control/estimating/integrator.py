@@ -7,6 +7,7 @@ from ftcore.compiled import Floats1, Struct, kernel
 from ftcore.control.algebra import fill, fill_rows, mean
 from ftcore.control.driving.response import SPARE_TAPS, Response, age
 from ftcore.control.geometry import Geometry, fit_telescopes
+from ftcore.control.laws import Law
 from ftcore.control.settings import ControlSettings
 
 _SHARE_OF_LIMIT = 0.4
@@ -23,7 +24,7 @@ class Integrator(Struct):
     def __init__(self, calibration: Calibration, settings: ControlSettings) -> None:
         # As `adaptive`'s fallback, it must stand any latency that might have caused the fall.
         gain = _FALLBACK_SHARE_OF_LIMIT * stability_limit(calibration, SPARE_TAPS)
-        if settings.law == "integrator":
+        if not Law(settings).predicts:
             gain = settings.integrator_gain or _SHARE_OF_LIMIT * stability_limit(calibration)
         super().__init__(
             gain=gain,

@@ -60,22 +60,19 @@ class Kalman(Struct):
         states = modes * lags
         square, wide = np.zeros((modes, modes)), np.zeros((modes, padded(states)))
         super().__init__(
+            modes,
             modes=modes,
             states=states,
             to_telescopes=mode_matrix(telescopes),
             to_baselines=baseline_matrix(telescopes) @ mode_matrix(telescopes),
             estimate=wide[:1],
             covariance=np.zeros((states, padded(states))),
-            shifted=np.zeros(modes),
-            unshifted_prior=np.zeros(modes),
             information=square,
-            innovation=np.zeros(modes),
             spread=square,
             whitener=square,
             gain_root=wide,
             transition=wide,
             propagated=wide,
-            newest=np.zeros(modes),
         )
 
 

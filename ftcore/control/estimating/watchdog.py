@@ -58,13 +58,10 @@ class Watchdog(Struct):
     dither_um: Floats1  # (telescopes,)
 
     def __init__(self, calibration: Calibration) -> None:
-        fringe_um, blank = calibration.central_wavelength, np.zeros(len(calibration.baselines))
+        fringe_um = calibration.central_wavelength
         super().__init__(
+            len(calibration.baselines),
             alarm_um2=(_ALARM_FRINGES * fringe_um) ** 2,
-            stale_frames=blank,
-            excess_um2=blank,
-            recent_um2=blank,
-            excused_um2=blank,
             lost_um2=(_LOST_FRINGES * fringe_um) ** 2,
             dither_size_um=_DITHER_FRINGES * fringe_um,
             dither_seed=1,

@@ -60,20 +60,15 @@ class Scan(Struct):
         delays = (np.arange(padded(2 * lobes.steps + 1)) - lobes.steps) * lobes.step_um
         angles = 2 * np.pi * np.outer(wavenumbers - wavenumbers.mean(), delays)
         repeat_steps = lobes.repeat_um / lobes.step_um
-        blank = np.zeros(len(calibration.baselines))
         super().__init__(
+            len(calibration.baselines),
             centre=lobes.steps,
             step_um=lobes.step_um,
             handicap_per_step=_ALIAS_HANDICAP / repeat_steps,
             rival_steps=int(_RIVAL_WITHIN_REPEATS * repeat_steps),
             cosine=np.cos(angles),
             sine=np.sin(angles),
-            power=np.zeros((len(blank), len(delays))),
-            incoherent_power=blank,
-            full_power=blank,
-            weight=blank,
-            squared_weight=blank,
-            flashed=blank,
+            power=np.zeros((len(calibration.baselines), len(delays))),
         )
 
 

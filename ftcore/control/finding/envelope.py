@@ -43,8 +43,9 @@ class Envelope(Struct):
 
     def __init__(self, baselines: int, lobes: Lobes) -> None:
         bin_um = min(lobes.repeat_um, lobes.fade_um) / _BINS_PER_REPEAT
-        bins, blank = np.zeros((baselines, _BINS)), np.zeros(baselines)
+        bins = np.zeros((baselines, _BINS))
         super().__init__(
+            baselines,
             bin_um=bin_um,
             fade_bins=round(lobes.fade_um / bin_um),
             place=np.full(bins.shape, _EMPTY),
@@ -52,10 +53,6 @@ class Envelope(Struct):
             variance=bins,
             unit_power=bins,
             frames=bins,
-            last_place=blank,
-            sighted_um=blank,
-            sighted_visibility=blank,
-            sighted_unit_power=blank,
         )
 
 

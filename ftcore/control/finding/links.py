@@ -35,18 +35,8 @@ class Links(Struct):
     locked_group: Ints1  # (telescopes,) by centred baselines
 
     def __init__(self, telescopes: int, baselines: int) -> None:
-        blank = np.zeros(baselines)
         super().__init__(
-            linked=blank,
-            usable=blank,
-            centred=blank,
-            power=blank,
-            doubt=blank,
-            unusable_frames=blank,
-            agreement=blank,
-            surprise_um2=blank,
-            recent_power=blank,
-            was_wild=blank,
+            baselines,
             group=np.arange(telescopes),
             locked_group=np.arange(telescopes),
         )

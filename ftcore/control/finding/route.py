@@ -1,6 +1,6 @@
 """Where the search goes next, and how fast.
 
-The largest lit group of linked telescopes is the *anchor*. The others *sweep* past it together, to
+The largest lit group of linked telescopes is the *anchor*. The others *roam* past it together, to
 and fro with a growing reach, and each is left behind when it finds its fringes. A *move* takes one
 group straight to fringes that have been seen. Either shifts whole groups, so links are kept.
 """
@@ -17,14 +17,14 @@ from ftcore.control.settings import ControlSettings
 
 # In fringes a frame
 _SLOWEST = 0.02
-_PIEZO_SWEEP = 0.04  # Piezos differ in their delay, so any faster would shake the linked groups.
+_PIEZO_LAP = 0.04  # Piezos differ in their delay, so any faster would shake the linked groups.
 _PIEZO_MOVE = 0.1
 _BLURRING = 0.3
 
 _FIRST_REACH_FRINGES = 5.0
 _FIRST_REACH_FRAMES = 200
 _SLOWER_LAPS = 3
-_MOVES_PER_TELESCOPE = 2  # Baselines that disagree must not keep the sweep from running.
+_MOVES_PER_TELESCOPE = 2  # Baselines that disagree must not keep the lap from running.
 _FLUX_MEMORY_FRAMES = 20
 _LOCKED_FLUX_MEMORY_S = 30.0
 _LIT_FLUX_SNR = 1.0
@@ -53,9 +53,9 @@ class Search(Struct):
     range_um: float
 
     # A lap goes to both ends of the range, and back to where it began.
-    sweeping: bool
-    swept: Bools1  # (telescopes,)
-    turn: int  # 0 sweeps all that wait. Then each goes alone, in case the anchor is the lost one.
+    on_lap: bool
+    roaming: Bools1  # (telescopes,)
+    turn: int  # 0 sends all that wait. Then each goes alone, in case the anchor is the lost one.
     vain_laps: int  # rounds of turns that found nothing
     speed_um: float
     direction: int
@@ -82,27 +82,21 @@ class Search(Struct):
         lobes: Lobes,
         line_speed_um: float,
     ) -> None:
-        fringe_um, blank = calibration.central_wavelength, np.zeros(calibration.telescopes)
-        transit_um = np.clip(line_speed_um, _PIEZO_SWEEP * fringe_um, _BLURRING * fringe_um)
+        fringe_um = calibration.central_wavelength
+        transit_um = np.clip(line_speed_um, _PIEZO_LAP * fringe_um, _BLURRING * fringe_um)
         fastest_um = min(settings.search_fringes_per_frame * fringe_um, transit_um)
         # Far enough to see beyond fringes that are at the very end.
         flank_um = min(1.5 * lobes.fade_um, settings.search_range_um)
         super().__init__(
-            flux=blank,
-            flux_snr=blank,
-            locked_flux=blank,
+            calibration.telescopes,
             locked_flux_decay=1 - calibration.frame_period / _LOCKED_FLUX_MEMORY_S,
-            lit=blank,
             delay_frames=round(settings.search_delay_s / calibration.frame_period),
-            waited_frames=blank,
-            shift_um=blank,
             slowest_um=min(_SLOWEST * fringe_um, fastest_um),
             fastest_um=fastest_um,
             transit_um=transit_um if line_speed_um else fastest_um,
             scan_step_um=lobes.step_um,
             least_reach_um=_FIRST_REACH_FRINGES * fringe_um,
             range_um=2 * settings.search_range_um + flank_um,
-            swept=blank,
             direction=1,
             covered_um=np.zeros(2),
             end_um=np.zeros(2),
@@ -112,7 +106,7 @@ class Search(Struct):
 
 @kernel
 def reset_search(search: Search) -> None:
-    end_sweep(search)
+    leave_lap(search)
     note_join(search)
     search.moving = False
     search.suggested_power = 0.0
@@ -148,8 +142,10 @@ def note_join(search: Search) -> None:
 
 
 @kernel
-def is_swept(search: Search, geometry: Geometry, baseline: int) -> bool:
-    return bool(search.swept[geometry.first[baseline]] != search.swept[geometry.second[baseline]])
+def is_roaming(search: Search, geometry: Geometry, baseline: int) -> bool:
+    return bool(
+        search.roaming[geometry.first[baseline]] != search.roaming[geometry.second[baseline]]
+    )
 
 
 @kernel
@@ -175,7 +171,7 @@ def begin_move(search: Search, group: Ints1, telescope: int, distance_um: float,
     search.move_speed_um = max(search.piezo_move_um, search.transit_um * far)
     for member in range(len(group)):
         if group[member] == group[telescope]:
-            search.swept[member] = False
+            search.roaming[member] = False
             search.waited_frames[member] = 0
 
 
@@ -192,7 +188,7 @@ def plan_move(search: Search, group: Ints1) -> float:
 def watch_groups(search: Search, group: Ints1, locked_group: Ints1) -> None:
     """Choose the anchor, count who has waited how long, and leave behind what has locked."""
     telescopes = len(group)
-    if not search.sweeping:
+    if not search.on_lap:
         most = 0
         for one in range(telescopes):
             members = 0
@@ -203,37 +199,37 @@ def watch_groups(search: Search, group: Ints1, locked_group: Ints1) -> None:
     for telescope in range(telescopes):
         waits = search.lit[telescope] and group[telescope] != group[search.anchor]
         search.waited_frames[telescope] = search.waited_frames[telescope] + 1 if waits else 0
-        search.swept[locked_group[telescope]] &= search.swept[telescope]
+        search.roaming[locked_group[telescope]] &= search.roaming[telescope]
     for telescope in range(telescopes):
-        search.swept[telescope] = search.swept[locked_group[telescope]]
+        search.roaming[telescope] = search.roaming[locked_group[telescope]]
 
 
 @kernel
 def is_caught(search: Search, group: Ints1) -> bool:
-    """Whether a swept telescope has a new link. That may yet be lost, so the sweep only waits."""
+    """Whether a roaming telescope has a new link. That may yet be lost, so the lap only waits."""
     caught = False
     for telescope in range(len(group)):
-        caught |= bool(search.swept[telescope] != search.swept[group[telescope]])
+        caught |= bool(search.roaming[telescope] != search.roaming[group[telescope]])
     return caught
 
 
 @kernel
 def keep_lit_ones(search: Search) -> None:
-    """A moment of darkness on the way must not start a sweep all over again."""
-    for telescope in range(len(search.swept)):
-        if search.swept[telescope] and search.lit[telescope]:
+    """A moment of darkness on the way must not start a lap all over again."""
+    for telescope in range(len(search.roaming)):
+        if search.roaming[telescope] and search.lit[telescope]:
             search.waited_frames[telescope] += search.delay_frames
 
 
 @kernel
-def choose_swept(search: Search, group: Ints1, patience_frames: int) -> bool:
+def choose_roamers(search: Search, group: Ints1, patience_frames: int) -> bool:
     """Pick this turn's groups from those that have waited. Return False if there are none."""
-    swept, waiting = search.swept, 0
+    roaming, waiting = search.roaming, 0
     for telescope in range(len(group)):
-        swept[telescope] = False
+        roaming[telescope] = False
     for telescope in range(len(group) if search.lit[search.anchor] else 0):
-        if search.waited_frames[telescope] > patience_frames and not swept[group[telescope]]:
-            swept[group[telescope]] = True
+        if search.waited_frames[telescope] > patience_frames and not roaming[group[telescope]]:
+            roaming[group[telescope]] = True
             waiting += 1
     if search.turn >= max(waiting, 1):  # By then, the last has been past all the others.
         search.turn = 0
@@ -241,10 +237,10 @@ def choose_swept(search: Search, group: Ints1, patience_frames: int) -> bool:
     rank = 0
     for telescope in range(len(group)):
         if group[telescope] != telescope:
-            swept[telescope] = swept[group[telescope]]
-        elif swept[telescope]:
+            roaming[telescope] = roaming[group[telescope]]
+        elif roaming[telescope]:
             rank += 1
-            swept[telescope] = search.turn == 0 or search.turn == rank
+            roaming[telescope] = search.turn == 0 or search.turn == rank
     return waiting > 0
 
 
@@ -253,8 +249,8 @@ def set_speed(search: Search, unit_power: float) -> None:
     """As fast as a point source of this S/N² allows. Vain laps try slower, for a resolved one."""
     speed_um = min(2 * search.scan_step_um / frames_to_detect(unit_power), search.fastest_um)
     search.speed_um = max(speed_um / 4 ** (search.vain_laps % _SLOWER_LAPS), search.slowest_um)
-    if not search.sweeping:
-        search.sweeping = True
+    if not search.on_lap:
+        search.on_lap = True
         search.position_um = 0.0
         search.first_reach_um = max(_FIRST_REACH_FRAMES * search.speed_um, search.least_reach_um)
         search.reach_um = search.first_reach_um
@@ -263,33 +259,33 @@ def set_speed(search: Search, unit_power: float) -> None:
 
 
 @kernel
-def plan_sweep(search: Search) -> float:
-    """Set `shift_um` to the sweep's next step, and return its length."""
+def plan_step(search: Search) -> float:
+    """Set `shift_um` to the lap's next step, and return its length."""
     distance_um = abs(search.position_um)
     old_ground = search.first_reach_um < distance_um <= search.covered_um[_side(search)]
     step_um = search.direction * (search.transit_um if old_ground else search.speed_um)
-    for telescope in range(len(search.swept)):
-        search.shift_um[telescope] = step_um * search.swept[telescope]
+    for telescope in range(len(search.roaming)):
+        search.shift_um[telescope] = step_um * search.roaming[telescope]
     return step_um
 
 
 @kernel
-def advance_sweep(search: Search, step_um: float) -> bool:
+def advance_lap(search: Search, step_um: float) -> bool:
     """Take a step that has been made. Return True if it was back through the start."""
     outward = search.position_um * search.direction >= 0
     search.position_um += step_um
     if not outward:
         return search.position_um * search.direction >= 0
     if abs(search.position_um) >= min(search.reach_um, search.end_um[_side(search)]):
-        turn_sweep(search, False)
+        turn_back(search, False)
     return False
 
 
 @kernel
-def turn_sweep(search: Search, blocked: bool) -> None:
+def turn_back(search: Search, blocked: bool) -> None:
     side, distance_um = _side(search), abs(search.position_um)
     if search.position_um * search.direction < 0:  # Blocked even on the way home.
-        end_sweep(search)
+        leave_lap(search)
         return
     search.covered_um[side] = max(search.covered_um[side], distance_um)
     if blocked:
@@ -305,11 +301,11 @@ def has_covered_all(search: Search) -> bool:
 
 
 @kernel
-def end_sweep(search: Search) -> None:
-    search.sweeping = False
+def leave_lap(search: Search) -> None:
+    search.on_lap = False
     search.turn = 0
-    for telescope in range(len(search.swept)):
-        search.swept[telescope] = False
+    for telescope in range(len(search.roaming)):
+        search.roaming[telescope] = False
 
 
 @kernel

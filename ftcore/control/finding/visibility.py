@@ -45,8 +45,8 @@ class Visibility(Struct):
         doubt = _SUMMED_FLUX_DOUBT if summed else 1.0
         known_share = min(lobes.sure_share, _MAX_KNOWN_SHARE)
         brightest = settings.max_visibility * min(doubt, calibration.telescopes / 2)
-        blank = np.zeros(len(calibration.baselines))
         super().__init__(
+            len(calibration.baselines),
             unknown_floor=lobes.sure_share * brightest,
             known_share=known_share,
             slip_share=_SLIP_SHARE * known_share / doubt**2,
@@ -54,11 +54,6 @@ class Visibility(Struct):
             fade_um=lobes.fade_um,
             keep=1 - calibration.frame_period / _MEMORY_S,
             forget_frames=round(_FORGET_AFTER_S / calibration.frame_period),
-            power=blank,
-            unit_power=blank,
-            weight=blank,
-            seen_frame=blank,
-            shortfall=blank,
         )
 
 

@@ -27,19 +27,9 @@ class WhiteLight(Struct):
     fringes: Floats1  # (telescopes,) the correction: whole fringes to add to the estimate
 
     def __init__(self, calibration: Calibration) -> None:
-        baselines = np.zeros(len(calibration.baselines))
-        telescopes = np.zeros(calibration.telescopes)
-        super().__init__(
-            error_um=baselines,
-            dispersion_um=baselines + np.nan,
-            zero_um=baselines,
-            zero_frames=baselines,
-            deviation_um=baselines,
-            group=telescopes,
-            paths_um=telescopes,
-            candidate=telescopes,
-            fringes=telescopes,
-        )
+        baselines, blank = len(calibration.baselines), np.zeros(calibration.telescopes)
+        per_telescope = dict.fromkeys(("group", "paths_um", "candidate", "fringes"), blank)
+        super().__init__(baselines, dispersion_um=np.full(baselines, np.nan), **per_telescope)
 
 
 @kernel

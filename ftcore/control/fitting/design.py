@@ -11,6 +11,7 @@ from ftcore.control.driving.response import mean_delay_frames, unit_taps
 from ftcore.control.estimating.model import Model
 from ftcore.control.fitting.gusts import with_gusts
 from ftcore.control.geometry import mode_matrix
+from ftcore.control.laws import Law
 from ftcore.control.settings import ControlSettings
 
 Array = NDArray[np.float64]
@@ -43,7 +44,7 @@ def model_order(settings: ControlSettings, telescopes: int) -> int:
     """The order that the filter has room for."""
     if settings.model_order is not None:
         return settings.model_order
-    if settings.law == "adaptive":
+    if Law(settings).fits_jointly:
         return min(_MAX_ADAPTIVE_LAGS, _MAX_ADAPTIVE_STATES // (telescopes - 1)) - 1
     return 22
 
@@ -74,12 +75,12 @@ def build_model(
     fitted = fitted or prior(calibration, settings)
     taps = unit_taps(calibration) if taps is None else taps
     rungs = [(fitted.coefficients, fitted.noise)]
-    if settings.law == "adaptive":
+    if Law(settings).is_guarded:
         rungs += with_gusts(fitted.coefficients, fitted.noise, calibration.central_wavelength)
         rungs.append(_plain(prior(calibration, settings)))
     transitions = [path_transition(coefficients) for coefficients, _ in rungs]
     modes = mode_matrix(calibration.telescopes)
-    if settings.law == "adaptive":
+    if Law(settings).plans_ahead:
         gains = [optimal_command(row / row.sum(), _STEP_PENALTY * caution**2) for row in taps]
         on_future, memory_gain = map(np.array, zip(*gains, strict=True))
         futures = [modes @ predictors(one, on_future.shape[1]) for one in transitions]

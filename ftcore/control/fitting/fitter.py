@@ -16,6 +16,7 @@ from ftcore.control.fitting.diagnosis import diagnose, differ_enough
 from ftcore.control.fitting.refusal import FitRefusedError, TooFewFramesError
 from ftcore.control.fitting.series import measured_series
 from ftcore.control.fitting.vector import fit_vector
+from ftcore.control.laws import Law
 from ftcore.control.settings import ControlSettings
 
 _RINGING_FRAMES = 200  # Just after a fall, the fringes are too blurred to learn from.
@@ -50,7 +51,8 @@ class Fitter:
         self._taps = unit_taps(calibration)
         self._falls = 0.0
         self._serial = 0
-        if settings.law == "gravity":
+        self._law = Law(settings)
+        if self._law.predicts and not self._law.fits_jointly:
             # statsmodels takes a second to import, and no other law needs it.
             from ftcore.control.fitting.by_baseline import BaselineFit
 
@@ -79,7 +81,7 @@ class Fitter:
         return Fit(model, recovery)
 
     def _fit(self, rows: NDArray[Any]) -> tuple[Autoregression, Recovery | None]:
-        if self._settings.law == "gravity":
+        if not self._law.fits_jointly:
             return self._by_baseline(rows), None
         if not rows["fallen_back"][-1]:
             return fit_vector(measured_series(rows), self._prior), None

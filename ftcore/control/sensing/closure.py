@@ -13,6 +13,7 @@ from ftcore.calibration import Calibration
 from ftcore.compiled import Bools1, Floats1, Floats2, Ints2, Struct, kernel
 from ftcore.control.algebra import fill
 from ftcore.control.geometry import Geometry
+from ftcore.control.laws import Law
 from ftcore.control.sensing.sensor import phasor
 from ftcore.control.sensing.window import Window, blend, clear, push
 from ftcore.control.settings import ControlSettings
@@ -32,7 +33,7 @@ class Closures(Struct):
     offset_um: Floats1  # (baselines,) Φ_CP or Ψ_CP
 
     def __init__(self, calibration: Calibration, settings: ControlSettings) -> None:
-        telescopes, adaptive = calibration.telescopes, settings.law == "adaptive"
+        telescopes, adaptive = calibration.telescopes, Law(settings).adapts_windows
         pairs = list(combinations(range(telescopes), 2))
         triples = {
             frozenset(triple): row for row, triple in enumerate(combinations(range(telescopes), 3))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ftcore.calibration import Calibration
 from ftcore.compiled import Bools1, Floats1, Floats2, Ints1, Struct, kernel
+from ftcore.control.laws import Law
 from ftcore.control.sensing.sensor import Sensor, phasor
 from ftcore.control.sensing.window import Window, blend, clear, push
 from ftcore.control.settings import ControlSettings
@@ -44,6 +45,7 @@ class GroupDelay(Struct):
         span = steps.sum()
         blank = np.zeros(len(calibration.baselines))
         super().__init__(
+            len(calibration.baselines),
             by_wavenumber=order,
             wavenumber_step=steps,
             um_per_radian=len(steps) / (2 * np.pi * span) if span else 0.0,
@@ -51,16 +53,10 @@ class GroupDelay(Struct):
             ready_noise_um=_READY_NOISE_FRINGES * calibration.central_wavelength,
             window=Window(
                 len(blank),
-                1 if settings.law == "adaptive" else settings.group_delay_frames,
+                1 if Law(settings).adapts_windows else settings.group_delay_frames,
                 2 * len(order) + 1,
             ),
             cross=np.zeros((len(blank), 2)),
-            measured_um=blank,
-            predicted_um=blank,
-            weight=blank,
-            ready=blank,
-            memory_frames=blank,
-            noise_sum=blank,
             noise_factor=blank + 1,
         )
 

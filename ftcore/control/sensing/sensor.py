@@ -10,6 +10,7 @@ from ftcore.compiled import Floats1, Floats2, Floats3, Ints2, Struct, kernel
 from ftcore.compiled.lanes import LANES, add_product, load_lanes, padded, store_lanes, zero_lanes
 from ftcore.control.algebra import fill, mean
 from ftcore.control.geometry import Geometry
+from ftcore.control.laws import Law
 from ftcore.control.sensing.spectrum import Spectrum, update_spectrum
 from ftcore.control.sensing.window import Window, push
 from ftcore.control.settings import ControlSettings
@@ -74,6 +75,7 @@ class Sensor(Struct):
         interleaved = np.stack([real, imaginary], axis=2).reshape(channels, -1, outputs)
         ratio = calibration.central_wavelength / calibration.wavelengths
         super().__init__(
+            telescopes,
             channels=channels,
             excess_noise=calibration.excess_noise,
             read_variance=max(calibration.read_noise**2, _MIN_VARIANCE),
@@ -83,8 +85,6 @@ class Sensor(Struct):
             bad_pixels=calibration.bad_pixels,
             curvature_shape=(1 - ratio) ** 2,
             wavenumber_offset=(ratio - 1) / calibration.central_wavelength,
-            corrected_curvature=np.zeros(telescopes),
-            corrected_target=np.zeros(telescopes),
             corrector=np.broadcast_to([1.0, 0.0], (telescopes, channels, 2)),
             coherent=np.zeros((baselines, channels, 2)),
             band_coherent=np.zeros((baselines, 2)),
@@ -93,9 +93,7 @@ class Sensor(Struct):
             frame_snr=np.zeros(baselines),
             snr=np.zeros(baselines),
             snr_window=Window(1, settings.snr_frames, baselines),
-            flux=np.zeros(telescopes),
-            flux_snr=np.zeros(telescopes),
-            spectrum=Spectrum(channels, weighs_channels=settings.law == "adaptive"),
+            spectrum=Spectrum(channels, weighs_channels=Law(settings).weighs_channels),
         )
 
 

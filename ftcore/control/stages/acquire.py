@@ -14,7 +14,7 @@ from ftcore.control.finding.delay_scan import (
 )
 from ftcore.control.finding.envelope import clear_envelope, map_envelope
 from ftcore.control.finding.links import review_link, set_link, share_a_group, span_the_same_groups
-from ftcore.control.finding.route import is_swept, note_join, reset_search, suggest_move
+from ftcore.control.finding.route import is_roaming, note_join, reset_search, suggest_move
 from ftcore.control.finding.visibility import (
     believable_above,
     follow_visibility,
@@ -78,21 +78,21 @@ def _is_off_the_lobe(core: Core, baseline: int) -> bool:
 def _look_for_fringes(core: Core, baseline: int) -> None:
     scan, geometry, search = core.scan, core.geometry, core.search
     joins = not share_a_group(core.links, geometry, baseline)
-    swept, memory = joins and is_swept(search, geometry, baseline), MEMORY_SAMPLES
-    if swept:  # The scan's peak moves, so older frames would smear it.
+    roaming, memory = joins and is_roaming(search, geometry, baseline), MEMORY_SAMPLES
+    if roaming:  # The scan's peak moves, so older frames would smear it.
         memory = min(max(scan.step_um / search.speed_um, _MIN_MEMORY_SAMPLES), memory)
     if not scan_baseline(scan, core.sensor, geometry, baseline, memory):
         return
-    if swept:
+    if roaming:
         position_um = across(geometry, core.actuator_um, baseline)
         powers = scan.frame_power, scan.frame_variance, full_power(core.sensor, geometry, baseline)
         map_envelope(core.envelope, baseline, position_um, *powers)
     if not (has_one_peak(scan) and _is_believable(core, baseline)):
-        core.report.doubted[baseline] |= swept and scan.found
+        core.report.doubted[baseline] |= roaming and scan.found
         return
     if scan.is_central:
         _link(core, baseline)
-    elif joins and not swept and is_surely_elsewhere(scan):
+    elif joins and not roaming and is_surely_elsewhere(scan):
         suggest_move(search, baseline, scan.delay_um, scan.peak_power)
 
 

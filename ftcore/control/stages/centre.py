@@ -71,7 +71,9 @@ def track_white_light(core: Core) -> None:
         return
     # A baseline that is coming back returns to its old fringe before any new choice is made.
     free = core.orders.mobility and settled
-    corrected = _follow_drift(core, free) if core.adaptive else _follow_the_paper(core, free)
+    corrected = (
+        _follow_drift(core, free) if core.law.follows_drift else _follow_the_paper(core, free)
+    )
     if not corrected:
         for baseline in range(geometry.baselines):
             links.centred[baseline] |= delay.ready[baseline]
@@ -143,7 +145,7 @@ def _update_group_delays(core: Core) -> None:
         expected_um = across(geometry, core.expected_um, baseline)
         predicted_um = expected_um - across(geometry, core.target_um, baseline)
         power = core.links.power[baseline]
-        if core.adaptive:
+        if core.law.adapts_windows:
             expected_um += core.phase_closures.offset_um[baseline]
             expected_rad = math.tau * expected_um / geometry.wavelength_um
             add_to_adaptive_window(delay, sensor, baseline, expected_rad, predicted_um, power)
@@ -168,7 +170,7 @@ def _correct_jump(core: Core) -> None:
     _shift_by_fringes(core)
     if was_centred:  # Otherwise this is part of finding the fringes, and no jump.
         # A jump is seen once it fills half of the average, and then the actuators must move.
-        half = math.log(2) if core.adaptive else 0.5
+        half = math.log(2) if core.law.adapts_windows else 0.5
         core.report.wrong_fringe_frames = round(half * window_frames + core.delay_lines.lead_frames)
         for telescope in range(geometry.telescopes):
             core.report.fringe_jump[telescope] = int(fringes[telescope])

@@ -26,10 +26,10 @@ def command(core: Core) -> None:
         wanted_um /= core.model.actuator_gain[telescope]
         actuators.wanted_um[telescope] = wanted_um if core.closed else 0.0
     drive(actuators)
-    if actuators.saturated and not core.uses_kalman:
+    if actuators.saturated and not core.law.predicts:
         _unwind_integrator(core)
     if core.closed and lines.offloads:
-        offload(lines, actuators.wanted_um, core.search.sweeping)
+        offload(lines, actuators.wanted_um, core.search.on_lap)
     for telescope in range(core.geometry.telescopes):
         offset_um[telescope] -= actuators.common_um * core.model.actuator_gain[telescope]
     issue(core.offsets, offset_um)
@@ -45,7 +45,7 @@ def repeat_command(core: Core) -> None:
 
 @kernel
 def _cancelling(core: Core, telescope: int) -> float:
-    if not core.uses_kalman:
+    if not core.law.predicts:
         return float(core.integrator.command_um[telescope])
     return _gentle(core, telescope) if is_gentle(core.watchdog) else _predicted(core, telescope)
 

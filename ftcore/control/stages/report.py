@@ -51,7 +51,7 @@ def _judge_state(core: Core) -> int:
     if groups == 1:
         core.has_locked = True
         return TRACKING
-    return SEARCHING if core.search.sweeping or not core.has_locked else HOLDING
+    return SEARCHING if core.search.on_lap or not core.has_locked else HOLDING
 
 
 @kernel

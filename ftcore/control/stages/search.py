@@ -10,18 +10,18 @@ from ftcore.control.finding.envelope import clear_envelope, seek_top
 from ftcore.control.finding.links import share_a_group, span_the_same_groups
 from ftcore.control.finding.lobes import SIDE_LOBE_VISIBILITY
 from ftcore.control.finding.route import (
-    advance_sweep,
+    advance_lap,
     begin_move,
-    choose_swept,
-    end_sweep,
+    choose_roamers,
     frames_to_detect,
     has_covered_all,
     is_caught,
     keep_lit_ones,
+    leave_lap,
     plan_move,
-    plan_sweep,
+    plan_step,
     set_speed,
-    turn_sweep,
+    turn_back,
     watch_groups,
 )
 from ftcore.control.finding.visibility import learn_visibility
@@ -33,17 +33,17 @@ _FIRST_WAIT_SHARE = 0.1
 
 @kernel
 def search_for_fringes(core: Core) -> None:
-    """Take one step of a move, or else of the sweep."""
+    """Take one step of a move, or else of the lap."""
     search = core.search
     watch_groups(search, core.links.group, core.links.locked_group)
-    if _is_one_group(core) and not (search.sweeping or search.moving):
+    if _is_one_group(core) and not (search.on_lap or search.moving):
         return
     if not search.moving:
         _choose_move(core)
     if search.moving:
         _move(core)
-    elif search.sweeping or _begin_lap(core):
-        _sweep(core)
+    elif search.on_lap or _begin_lap(core):
+        _roam(core)
 
 
 @kernel
@@ -72,7 +72,7 @@ def _choose_move(core: Core) -> None:
 def _best_sighting(core: Core) -> int:
     """The baseline to go to now, or −1.
 
-    Faint fringes wait until every swept group has been seen, since they may be near a null, and
+    Faint fringes wait until every roaming group has been seen, since they may be near a null, and
     a brighter baseline would then place their telescope better.
     """
     geometry, seen = core.geometry, core.envelope.sighted_visibility
@@ -84,7 +84,7 @@ def _best_sighting(core: Core) -> int:
             best, brightest = baseline, seen[baseline]
     if 0 < brightest <= SIDE_LOBE_VISIBILITY:
         for telescope in range(geometry.telescopes):
-            if core.search.swept[telescope] and not _was_sighted(core, telescope):
+            if core.search.roaming[telescope] and not _was_sighted(core, telescope):
                 return -1
     return best
 
@@ -118,7 +118,7 @@ def _close_gap(core: Core, baseline: int, delay_um: float, far: bool) -> None:
     """Take this much off a baseline's path difference, without moving the anchor."""
     search, group = core.search, core.links.group
     first, second = core.geometry.first[baseline], core.geometry.second[baseline]
-    stays = search.swept[second] and not search.swept[first]
+    stays = search.roaming[second] and not search.roaming[first]
     if stays or group[first] == group[search.anchor]:
         begin_move(search, group, second, -delay_um, far)
     else:
@@ -140,7 +140,7 @@ def _move(core: Core) -> None:
 
 @kernel
 def _begin_lap(core: Core) -> bool:
-    if not _choose_swept(core):
+    if not _choose_roamers(core):
         return False
     clear_envelope(core.envelope)
     for baseline in range(core.geometry.baselines):
@@ -149,13 +149,13 @@ def _begin_lap(core: Core) -> bool:
 
 
 @kernel
-def _choose_swept(core: Core) -> bool:
+def _choose_roamers(core: Core) -> bool:
     search, unit_power = core.search, _faintest_point_source(core)
     patience_frames = float(search.delay_frames)
     if not core.has_locked:  # Nothing has been lost that might come back.
         needed_frames = max(4 * frames_to_detect(unit_power), _FIRST_WAIT_SHARE * patience_frames)
         patience_frames = min(patience_frames, needed_frames)
-    if not choose_swept(search, core.links.group, int(patience_frames)):
+    if not choose_roamers(search, core.links.group, int(patience_frames)):
         return False
     set_speed(search, unit_power)
     return True
@@ -174,30 +174,30 @@ def _faintest_point_source(core: Core) -> float:
 
 
 @kernel
-def _sweep(core: Core) -> None:
+def _roam(core: Core) -> None:
     search = core.search
     anyone = False
     for telescope in range(core.geometry.telescopes):
-        anyone |= bool(search.swept[telescope])
+        anyone |= bool(search.roaming[telescope])
     if not anyone:
-        end_sweep(search)
+        leave_lap(search)
         return
     if is_caught(search, core.links.group):
         return
-    step_um = plan_sweep(search)
+    step_um = plan_step(search)
     if _try_shift(core):
-        home = advance_sweep(search, step_um)
+        home = advance_lap(search, step_um)
     else:
         if _gives_up(core):
-            turn_sweep(search, True)
-        home = search.sweeping and search.position_um == 0
+            turn_back(search, True)
+        home = search.on_lap and search.position_um == 0
     # Telescopes join or leave only here, so that each is searched about where it was lost.
     if home and has_covered_all(search):
         _end_lap(core)
     elif home:
         keep_lit_ones(search)
-        if not _choose_swept(core):
-            end_sweep(search)
+        if not _choose_roamers(core):
+            leave_lap(search)
 
 
 @kernel
@@ -205,7 +205,7 @@ def _end_lap(core: Core) -> None:
     for baseline in range(core.geometry.baselines):
         seek_top(core.envelope, baseline, True)
     turn = core.search.turn
-    end_sweep(core.search)
+    leave_lap(core.search)
     core.report.search_laps += _best_sighting(core) < 0
     core.search.turn = turn + 1
 

@@ -23,17 +23,13 @@ class Mirrors(Struct):
     delay_line_um: Floats1
 
     def __init__(self, taps: NDArray[np.float64], settings: SimSettings, period_s: float) -> None:
-        blank = np.zeros(len(taps))
         super().__init__(
+            len(taps),
             stroke_um=settings.stroke_um,
             taps=taps,
-            volts=blank,
             recent_volts=np.zeros_like(taps),
-            piezo_um=blank,
             delay_line_gain=-math.expm1(-period_s / _DELAY_LINE_TIME_S),
             delay_line_speed_um=settings.delay_line_speed_um_per_s * period_s,
-            delay_line_command_um=blank,
-            delay_line_um=blank,
         )
 
 

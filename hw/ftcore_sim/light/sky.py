@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from ftcore.air import DRY_AIR_MOL_PER_M3
 from ftcore.compiled import Floats1, Floats2, Ints1, Struct, entry, kernel
 from ftcore_sim.light.disturbance import load_disturbance
@@ -52,8 +50,8 @@ class Sky(Struct):
         water.set_rms(settings.water_mol_per_m2 / math.sqrt(2))
         injection = shaped("injection", [(1 / (math.tau * settings.injection_time_s), 2.0)])
         injection.set_rms(settings.injection_rms)
-        blank = np.zeros(telescopes)
         super().__init__(
+            telescopes,
             step_s=step_s,
             atmosphere=atmosphere,
             water=water,
@@ -68,11 +66,7 @@ class Sky(Struct):
             dry_air_per_step=air("air_path_m_per_s") * step_s,
             dropout_chance=settings.dropouts_per_s * step_s,
             dropout_steps=settings.dropout_s / step_s,
-            dark_steps=blank,
             random=Random(settings.seed, "dropouts"),
-            path_um=blank,
-            transmission=blank,
-            dry_air=blank,
         )
 
 
