@@ -12,7 +12,8 @@ class Law(Struct):
     plans_ahead: bool  # The command allows for each actuator's taps, not just for their delay.
     is_guarded: bool  # against gusts, and against a loop that amplifies
     weighs_channels: bool
-    distrusts_frames: bool  # It drops outliers, and takes a faint phase about its prediction.
+    rejects_outliers: bool
+    leans_on_prediction: bool  # to linearise a faint phase, and to unwrap a far one
     adapts_windows: bool  # The group delay's follows the S/N, and the closures' is long.
     follows_drift: bool  # Dispersion is not taken for a jump.
 

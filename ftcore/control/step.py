@@ -114,7 +114,7 @@ def _track(core: Core, blind: bool) -> None:
     review_links(core, blind)
     if not blind:
         watch_flux(core.search, core.sensor, core.report.locked)
-        if core.law.distrusts_frames:
+        if core.law.rejects_outliers:
             reject_outliers(core)
         update_phase_closures(core)
     innovate(core)

@@ -117,6 +117,12 @@ def test_latency_is_caught_amid_stalls():
     assert rms_nm(run.residual_um[3500:]) < 120
 
 
+def test_a_faint_baseline_on_a_shaking_sky_is_not_taken_for_a_wrong_calibration():
+    for seed in range(100, 112):
+        frames = simulate(5, telescopes=2, snr=2, seed=seed, control={"fit_period_s": 1e3})
+        assert not frames.fallen_back.any()
+
+
 def test_a_bare_controller_recovers_through_refit():
     plant = Plant(calibration())
     plant.calibration = calibration(

@@ -27,6 +27,8 @@ _LOST_FRINGES = 0.2  # rms. A prediction that knows nothing is out by 0.29.
 # A burst may happen to end during one trial, but it does not start again with the law.
 _STRIKES = 2
 _STRIKE_MEMORY_FRAMES = 2000
+# Below this S/N, noise alone may calm the errors, and the trial itself may throw the fringes off.
+_FAINT_SNR = 4.0
 _PATIENCE = 2.0  # Once the sky is blamed, the next trial waits for this much more power.
 _PATIENCE_FRAMES = 2000
 
@@ -50,7 +52,9 @@ class Watchdog(Struct):
     witnessed_frames: int
     witnessed_um2: float  # the sum over those
     lost_um2: float
-    strikes: int
+    faint_um2: float  # of a phase's noise
+    is_faint: bool  # the suspect
+    strikes: float
     clean_frames: int  # that the suspect has been watched since its trial
 
     dither_size_um: float
@@ -63,6 +67,7 @@ class Watchdog(Struct):
             len(calibration.baselines),
             alarm_um2=(_ALARM_FRINGES * fringe_um) ** 2,
             lost_um2=(_LOST_FRINGES * fringe_um) ** 2,
+            faint_um2=(fringe_um / (math.tau * _FAINT_SNR)) ** 2,
             dither_size_um=_DITHER_FRINGES * fringe_um,
             dither_seed=1,
             dither_um=np.zeros(calibration.telescopes),
@@ -94,6 +99,7 @@ def watch(watchdog: Watchdog, baseline: int, error_um: float, noise_um2: float) 
     excess_um2[baseline] += (beyond_um2 - excess_um2[baseline]) * (1 / _ALARM_FRAMES)
     recent_um2[baseline] += (error_um**2 - recent_um2[baseline]) * (1 / _RECENT_FRAMES)
     if excess_um2[baseline] > alarm_um2:
+        watchdog.is_faint = noise_um2 > watchdog.faint_um2
         _begin_trial(watchdog, baseline)
 
 
@@ -117,9 +123,10 @@ def hear_trial(watchdog: Watchdog, error_um: float) -> None:
         watchdog.witnessed_um2 += error_um**2
     if watchdog.witnessed_frames == _WITNESS_FRAMES:
         calmed_um2 = _CALMED_SHARE * watchdog.recent_um2[watchdog.suspect]
-        # With the fringes thrown off, the sky has no alibi, and the law has nothing to offer.
-        steady = calmed_um2 < watchdog.witnessed_um2 / _WITNESS_FRAMES < watchdog.lost_um2
-        _end_trial(watchdog, blames_the_sky=steady)
+        heard_um2 = watchdog.witnessed_um2 / _WITNESS_FRAMES
+        # With bright fringes thrown off, the sky has no alibi, and the law has nothing to offer.
+        held = heard_um2 < watchdog.lost_um2 or watchdog.is_faint
+        _end_trial(watchdog, blames_the_sky=held and heard_um2 > calmed_um2)
     elif watchdog.trial_frames == _LONGEST_TRIAL_FRAMES:
         _end_trial(watchdog, blames_the_sky=False)
 
@@ -127,12 +134,13 @@ def hear_trial(watchdog: Watchdog, error_um: float) -> None:
 @kernel
 def _end_trial(watchdog: Watchdog, blames_the_sky: bool) -> None:
     watchdog.on_trial = False
-    watchdog.strikes = 0 if blames_the_sky else watchdog.strikes + 1
+    strike = 0.5 if watchdog.is_faint else 1.0
+    watchdog.strikes = 0.0 if blames_the_sky else watchdog.strikes + strike
     if blames_the_sky:
         for baseline in range(len(watchdog.excess_um2)):
             excused_um2 = _PATIENCE * watchdog.excess_um2[baseline] - watchdog.alarm_um2
             watchdog.excused_um2[baseline] = max(watchdog.excused_um2[baseline], excused_um2)
-    elif watchdog.strikes == _STRIKES:
+    elif watchdog.strikes >= _STRIKES:
         set_fallback(watchdog, True)
     fill(watchdog.excess_um2, 0.0)
 

@@ -29,6 +29,8 @@ _ZERO_MEMORY_S = 1.0
 # `adaptive` follows drift over this time, or this many group-delay windows if that is longer.
 _DRIFT_MEMORY_S = 0.1
 _DRIFT_WINDOWS = 10
+# A correction empties the window. One that is slower to fill than this could miss further slips.
+_MAX_UNCHECKED_FRAMES = 150
 
 
 @kernel
@@ -167,6 +169,7 @@ def _correct_jump(core: Core) -> None:
             core.links.centred[baseline] &= core.group_delay.ready[baseline]
             was_centred |= bool(core.links.centred[baseline])
             window_frames = max(window_frames, counts[baseline])
+            core.links.centred[baseline] &= counts[baseline] <= _MAX_UNCHECKED_FRAMES
     _shift_by_fringes(core)
     if was_centred:  # Otherwise this is part of finding the fringes, and no jump.
         # A jump is seen once it fills half of the average, and then the actuators must move.

@@ -57,7 +57,7 @@ def innovate(core: Core) -> None:
             error_um, snr = phase_error(core, baseline), core.sensor.snr[baseline]
             error_rad = error_um * radians_per_um
             note_innovation(core.links, baseline, error_rad)
-            if core.law.distrusts_frames:
+            if core.law.leans_on_prediction:
                 if abs(error_rad) > _FAR_OUT_RAD and core.links.power[baseline] > _SURE_POWER:
                     far_out = True
                 error_rad, snr = _about_the_prediction(core, baseline, error_rad)
