@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PARALLEL := -n 3 --dist worksteal
+KERNEL_TESTS := tests/compiled tests/control tests/realtime tests/sim
 
-.PHONY: serve test lint test-bounds test-wheel test-oldest clean
+.PHONY: serve test lint test-bounds test-wheel test-oldest test-numba clean
+.PHONY: test-numba-oldest test-numba-newest
 
 serve: .venv/.installed
 	$(BIN)/ftcore serve $(ARGS)
@@ -18,7 +20,7 @@ lint: .venv/.developer
 
 # The same kernels, compiled to refuse any index outside an array.
 test-bounds: .venv/.developer
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 tests/compiled tests/control tests/realtime tests/sim \
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 $(KERNEL_TESTS) \
 		tests/rmn/test_blocks.py tests/rmn/test_faults.py tests/replay/test_replay.py
 
 # A new environment outside the checkout, with nothing but the wheel.
@@ -31,6 +33,17 @@ test-oldest:
 	grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv/oldest/pins.txt
 	.venv/oldest/bin/pip install --quiet --requirement .venv/oldest/pins.txt --editable '.[dev]'
 	.venv/oldest/bin/pytest $(PARALLEL) -W default::DeprecationWarning $(ARGS)
+
+# The kernels' tests, with the oldest and the newest numba that pyproject.toml allows.
+test-numba: test-numba-oldest test-numba-newest
+
+test-numba-oldest: NUMBA = $(shell grep -oE 'numba>=[0-9.]+' pyproject.toml | sed 's/>=/==/')
+test-numba-newest: NUMBA = $(shell grep -oE 'numba>=[0-9.]+,<[0-9.]+' pyproject.toml)
+test-numba-oldest test-numba-newest: test-numba-%:
+	$(PYTHON) -m venv .venv/numba-$*
+	.venv/numba-$*/bin/pip install --quiet --upgrade '$(NUMBA)' --editable '.[dev]'
+	.venv/numba-$*/bin/python -c 'import numba; print("numba", numba.__version__)'
+	.venv/numba-$*/bin/pytest $(PARALLEL) $(KERNEL_TESTS) $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

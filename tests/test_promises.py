@@ -6,6 +6,8 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pytest
+from astropy.io import fits
 
 import ftcore
 from ftcore.cli import load_settings
@@ -59,6 +61,46 @@ def test_a_calibration_of_version_1_opens_whole():
         "bad_pixels": [[False, True, False, False]],
     }
     assert {name: np.asarray(getattr(calibration, name)).tolist() for name in expected} == expected
+
+
+def test_a_killed_recording_of_version_1_opens_whole():
+    recording = ftcore.read_telemetry(RELEASED / "recording_1_killed.fits.gz")
+    assert recording.frame.tolist() == list(range(2276, 2288))
+    assert recording.delay_line_um[0] == pytest.approx([-1.618, -0.945, 2.116, 0.447], abs=1e-3)
+    assert [event["message"] for event in recording.events] == ["too few frames"]
+    assert (len(recording.gaps), recording.calibration.telescopes) == (1, 4)
+    assert recording.settings == {"control": {"law": "integrator"}}
+    assert "killed" in recording._contents.remarks[-1]
+
+
+@pytest.mark.parametrize("lost", [None, "primary header", "table's header", "our column"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_opdc_export_reads_as_the_recording_that_it_was_made_from(tmp_path, version, lost):
+    """That is the killed one. A script may have copied only part of the export."""
+    path = RELEASED / f"opdc_{version}.fits.gz"
+    if lost:
+        with fits.open(path) as (primary, table):
+            if lost == "primary header":
+                primary = fits.PrimaryHDU()
+            else:
+                columns = table.columns[: -1 if lost == "our column" else None]
+                table = fits.BinTableHDU.from_columns(columns, name="OPDC")
+            fits.HDUList([primary, table]).writeto(path := tmp_path / "copy.fits")
+    export = ftcore.read_telemetry(path)
+    recording = ftcore.read_telemetry(RELEASED / "recording_1_killed.fits.gz")
+    names = ["open_loop_um", "predicted_um", "actuator_um", "delay_line_um", "volts", "locked"]
+    for name in names if lost == "our column" else [*names, "target_um", "residual_um"]:
+        np.testing.assert_allclose(export[name], recording[name], atol=1e-5, err_msg=name)
+
+
+@pytest.mark.parametrize("header", [0, 1])
+def test_a_later_opdc_export_is_refused_by_its_version(tmp_path, header):
+    with fits.open(RELEASED / "opdc_2.fits.gz") as hdus:
+        hdus[header].header["FORMAT"] = 3
+        hdus[1].columns.change_name("OPD", "PHASE")
+        hdus.writeto(tmp_path / "later.fits")
+    with pytest.raises(ftcore.InputError, match=r"later\.fits has format version 3.*up to 2"):
+        ftcore.read_telemetry(tmp_path / "later.fits")
 
 
 def test_a_sweep_of_version_1_has_nothing_left_to_do(tmp_path):

@@ -4,8 +4,8 @@
 
 The file has its full size from the start, as a hole. The room counts as the table's heap, so rows
 can be written there unseen. The small tables that follow, the tail, are written to whichever slot
-is not in use. One write of two cards, NAXIS2 and PCOUNT, then shows the new rows and the new tail
-together. Those cards lie within one sector, so that write cannot be torn.
+is not in use. One write, of NAXIS2 and PCOUNT, then shows the new rows and the new tail together.
+It lies within one sector, so it cannot be torn.
 """
 
 import contextlib
@@ -29,12 +29,16 @@ from ftcore.recording.tables import (
 )
 
 RESERVED = "reserved"
-"""The table's last column, of 64-bit zeros. Until the file is closed it is declared as empty
-arrays, because fitsverify warns of a heap that no column uses."""
+"""The table's last column, of 64 bits. Until the file is closed, each cell is declared as an array
+of the heap's first byte. If no cell used the heap, astropy would leave it out of a copy and still
+count it in PCOUNT. THEAP would cure that too, but CFITSIO then misplaces the end of the table."""
 
 _TAIL_GROWTH_BYTES = 2**20
 _ALLOCATED_GROWTH_BYTES = 8 * BLOCK_BYTES  # So that a full disk can still be told of.
 _NAXIS2_AT = BLOCK_BYTES + 4 * CARD_BYTES
+_MANDATORY_CARDS = 8
+_VALUE_BYTES = 30  # Of a card, with its keyword. The rest of the ninth is in the next sector.
+_FIRST_BYTE_OF_HEAP = 1 << 32  # A length of 1, then an offset of 0.
 
 
 class GrowingFile:
@@ -56,11 +60,13 @@ class GrowingFile:
         self.capacity = capacity
         self.max_tail_bytes = whole_blocks(max(len(tail), next_tail_bytes) + _TAIL_GROWTH_BYTES)
         cards = table_cards("FRAMES", layout, 0, units)
-        self._reserved_form = f"TFORM{len(layout.names or ())}"
-        index = [keyword for keyword, *_ in cards].index(self._reserved_form)
-        cards[index] = (self._reserved_form, "1PB(0)", "")
+        # The reserved column's form comes first, so that one write takes it away with the heap.
+        form = f"TFORM{len(layout.names or ())}"
+        cards = [one for one in cards if one[0] != form]
+        cards.insert(_MANDATORY_CARDS, (form, "1PB(1)", ""))
         headers = primary + header(cards)
-        self._reserved_form_at = BLOCK_BYTES + index * CARD_BYTES
+        self._without_heap = b"".join(card(*one) for one in cards[5:_MANDATORY_CARDS])
+        self._without_heap += card(form, "1K")[:_VALUE_BYTES]
         self._row_bytes = layout.itemsize
         self._rows_at = len(headers)
         slot_bytes = self.max_tail_bytes + BLOCK_BYTES
@@ -80,6 +86,7 @@ class GrowingFile:
     def append(self, rows: NDArray[np.void], tail: bytes) -> None:
         if not (os.fstat(self._descriptor).st_nlink or self.path.exists()):
             raise FileNotFoundError(errno.ENOENT, f"{self.path.name} was deleted")
+        rows[RESERVED] = _FIRST_BYTE_OF_HEAP
         self._write(self._rows_at + self.rows * self._row_bytes, rows.tobytes())
         slots = self._slots
         if tail != self._tail:
@@ -96,9 +103,8 @@ class GrowingFile:
         with contextlib.suppress(OSError):
             self._write(rows_end, bytes(tail_at - rows_end))
             self._write_tail(tail_at, self._tail)
-            self._write(_NAXIS2_AT, card("NAXIS2", self.rows) + card("PCOUNT", 0))
+            self._write(_NAXIS2_AT, card("NAXIS2", self.rows) + self._without_heap)
             os.ftruncate(self._descriptor, tail_at + len(self._tail))
-            self._write(self._reserved_form_at, card(self._reserved_form, "1K"))
         with contextlib.suppress(OSError):
             os.close(self._descriptor)
 

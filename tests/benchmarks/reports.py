@@ -79,7 +79,7 @@ def open_loop(work):
         seen = recorded(folder := work / scenario, 32, "adaptive", scenario=scenario, seed=1)
         invoke("export", folder, "-o", f"{folder}.fits")
         open_loop_um, kept = community_open_loop_um(f"{folder}.fits")
-        truth_um = baselines(seen.true_disturbance_um)
+        truth_um = -baselines(seen.true_disturbance_um)  # GRAVITY's phase is opposite to ours.
         kept &= seen.usable.all(axis=1)
         noise_um = (seen.residual_um - seen.true_residual_um)[kept]
         again = simulate(30, disturbance=folder, scenario=scenario, seed=2)

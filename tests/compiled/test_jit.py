@@ -1,13 +1,16 @@
 import importlib
 import logging
 import sys
+import tomllib
 
 import numba
 import numpy as np
 import pytest
 from numba.core import caching
 
-from ftcore.compiled import entry, jit, kernel
+from ftcore import FtcoreError
+from ftcore.compiled import cache, entry, internals, jit, kernel
+from tests.helpers.support import ROOT, python
 
 SOURCE = "from ftcore.compiled import entry\n@entry\ndef run():\n    return {}\n"
 
@@ -17,6 +20,7 @@ def test_a_reload_runs_new_code_even_after_a_save_that_failed(tmp_path, monkeypa
         raise OSError(28, "No space left on device")
 
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(cache, "_KEPT_VERSIONS", 1)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     (tmp_path / ".#edited.py").symlink_to("an editor's lock")
@@ -32,20 +36,12 @@ def test_a_reload_runs_new_code_even_after_a_save_that_failed(tmp_path, monkeypa
     del sys.modules["edited"]
 
 
-@pytest.mark.parametrize("name", ["state.py", "scheduling.py"])
-def test_the_files_of_constants_are_in_the_fingerprint(monkeypatch, name):
-    package = jit._LAYERS[-1]
-    before = jit._fingerprint(package)
-    monkeypatch.setitem(jit._imported, package.parent / name, b"edited")
-    assert jit._fingerprint(package) != before
-
-
 def test_with_no_writable_cache_it_warns_and_still_compiles(monkeypatch, caplog):
     def refuse(locator):
         raise PermissionError
 
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
-    jit._announce.cache_clear()
+    cache._announce.cache_clear()
     with caplog.at_level(logging.WARNING, "ftcore"):
         assert entry(lambda: 7)() == 7
     assert "NUMBA_CACHE_DIR" in caplog.text
@@ -61,3 +57,37 @@ def test_bounds_checks_reach_inner_kernels(monkeypatch):
     finally:
         monkeypatch.undo()
         numba.config.reload_config()
+
+
+def test_the_numba_that_errors_ask_for_is_the_one_that_pip_is_asked_for():
+    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert str(internals._blame(TypeError())).split("'")[-2] in wanted
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["del caching.IndexDataCacheFile", "del codegen.CPUCodeLibrary._optimize_final_module"],
+)
+def test_a_numba_that_lacks_what_we_use_is_refused_with_its_version(change):
+    result = python(
+        "-c", f"from numba.core import caching, codegen; {change}\nimport ftcore.compiled"
+    )
+    message = result.stderr.splitlines()[-1]
+    assert f"FtcoreError: ftcore cannot compile with numba {numba.__version__} " in message
+    assert change.split(".")[-1] in message
+
+
+def test_an_interface_that_changed_its_arguments_is_blamed_on_numba(monkeypatch):
+    monkeypatch.setattr(caching.Cache, "load_overload", lambda self: None)
+    with pytest.raises(FtcoreError, match=rf"numba {numba.__version__} .*pip install 'numba>="):
+        entry(lambda: 7)()
+
+
+def test_a_failure_to_compile_is_blamed_only_on_a_numba_that_is_untested(monkeypatch):
+    with pytest.raises(numba.TypingError):
+        entry(lambda: (1).missing)()
+    monkeypatch.setattr(numba, "__version__", "7.1.0")
+    monkeypatch.setattr(numba, "version_info", numba.version_info._replace(short=(7, 1)))
+    with pytest.raises(FtcoreError, match=r"(?s)numba 7\.1\.0 .*missing"):
+        entry(lambda: (1).missing)()
+    assert entry(lambda: 7)() == 7

@@ -15,7 +15,9 @@ def observe(seconds, sim, control=None, **settings):
     instrument = Gra4mat(Gra4matSettings(**settings))
 
     async def run():
-        async with simulated_tracker(instrument, sim=sim, control=control or {}) as tracker:
+        # A hook's limit is on the wall clock, and a busy machine may stall for over a second.
+        given = {"sim": sim, "control": control or {}, "hooks": {"timeout_s": 30}}
+        async with simulated_tracker(instrument, **given) as tracker:
             await tracker.start()
             await tracker.sleep(2)
             frames = await record(tracker, seconds)

@@ -31,7 +31,8 @@ def night(tmp_path_factory):
 
     async def run():
         sim = SHAKING | {"offset_um": [4, 0, -3, 0], "events": [dark(3, 0.02, [2])]}
-        async with simulated_tracker(sim=sim, record={"directory": folder / "night"}) as tracker:
+        record = {"directory": folder / "night", "pixels": True}
+        async with simulated_tracker(sim=sim, record=record) as tracker:
             await tracker.start()
             await tracker.set_setpoint(SETPOINT_UM)
             await tracker.sleep(4)
@@ -41,24 +42,37 @@ def night(tmp_path_factory):
     return ftcore.read_telemetry(folder / "night"), folder / "opdc.fits"
 
 
-def test_the_communitys_formula_returns_the_simulators_disturbance(night):
+def test_the_communitys_formula_returns_the_disturbance_in_gravitys_sign(night):
     recording, exported = night
     open_loop_um, kept = community_open_loop_um(exported)
     assert np.isfinite(open_loop_um).all()
     kept &= recording.usable.all(axis=1) & (recording.time_s > 0.5)
     assert kept.mean() > 0.8
     assert np.ptp(baselines(recording.delay_line_um)[kept], axis=0).min() > 0.2
-    error_um = (open_loop_um - baselines(recording.true_disturbance_um))[kept]
+    error_um = (open_loop_um + baselines(recording.true_disturbance_um))[kept]
     assert rms_nm(error_um) < 1.3 * NOISE_NM
     if shutil.which("fitsverify"):
         assert complaints([exported]) == []
+
+
+def test_the_phase_and_the_steps_turn_the_coherent_flux_as_esos_pipeline_expects(night):
+    """It multiplies by exp(i·OPD), or takes out the second beam's step less the first's."""
+    recording, exported = night
+    table, calibration = fits.getdata(exported, "OPDC", memmap=False)[-500:], recording.calibration
+    pixels = recording.pixels_adu[-500:] - calibration.dark_adu
+    unknowns = np.einsum("cuo,nco->nu", np.linalg.pinv(calibration.v2pm), pixels)
+    flux = unknowns[:, 4:10] + 1j * unknowns[:, 10:]
+    steps_rad = (table["STEPS"][:, None] >> np.array([0, 4, 8, 16]) & 15) * np.pi / 8
+    for turn_rad in (table["OPD"], table["KALMAN_OPD"], baselines(steps_rad)):
+        assert np.angle((flux * np.exp(1j * turn_rad)).mean(axis=0)) == pytest.approx(0, abs=0.25)
+    np.testing.assert_allclose(table["PIEZO_DL_OFFSET"], recording.volts[-500:], atol=1e-6)
 
 
 def test_the_exports_other_columns_mean_what_gravitys_do(night):
     recording, exported = night
     table, header = fits.getdata(exported, "OPDC", memmap=False), fits.getheader(exported)
     assert (table["TIME"].dtype, set(np.diff(table["TIME"]))) == (">i4", {1100})
-    assert [table["STEPS"][-1] >> shift & 15 for shift in (0, 4, 8, 16, 12)] == [2, 0, 12, 3, 3]
+    assert [table["STEPS"][-1] >> shift & 15 for shift in (0, 4, 8, 16, 12)] == [14, 0, 4, 13, 13]
     assert table["BASELINE_STATE"][-1] == 2**11 - 1
     in_the_dark = table["BASELINE_STATE"][round(3.015 / 1.1e-3)]
     assert [in_the_dark >> bit & 1 for bit in range(4, 10)] == [0, 1, 1, 0, 0, 1]
@@ -123,9 +137,16 @@ def test_a_table_in_gravitys_layout_is_read_in_our_units_and_signs(tmp_path):
     assert [list(ftcore.State)[index] for index in recording.state[:2]] == ["searching", "tracking"]
     assert recording.usable[:, 0].tolist() == [False, False, True, True, True]
     phase_um = 0.5 * 2.2 / (2 * np.pi)
-    assert recording.open_loop_um[2, [0, 5]] == pytest.approx([phase_um + 3.3, phase_um + 3.2])
-    assert recording.residual_um[2, [0, 5]] == pytest.approx([phase_um, phase_um + 0.55])
+    assert recording.open_loop_um[2, [0, 5]] == pytest.approx([-phase_um - 3.3, -phase_um - 3.2])
+    assert recording.residual_um[2, [0, 5]] == pytest.approx([-phase_um, -phase_um - 0.55])
+    assert recording.actuator_um[2] == pytest.approx([1.1, 0, 0, 0])
+    assert recording.delay_line_um[2] == pytest.approx([0, 0, 0, -1])
     assert recording._contents.telescope_names == ("UT4", "UT3", "UT2", "UT1")
+
+
+def test_a_format_keyword_in_gravitys_own_file_is_not_taken_for_ours(tmp_path):
+    fits.setval(path := archive_file(tmp_path / "old.fits"), "FORMAT", value=7)
+    assert ftcore.read_telemetry(path).actuator_um[0, 0] == pytest.approx(1.1)
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,8 @@ from ftcore.telemetry.block import Telemetry
 
 _MAX_FILE_S = 1800.0  # TIME overflows after 2147 s.
 _COLUMNS = (*open_loop.COLUMNS, "state", "fallen_back", "target_um", "volts")
+# In both headers, since a script may copy the table without one of them.
+_VERSION_CARD = ("FORMAT", opdc.VERSION, "version of ftcore's export")
 _UNITS = {
     "TIME": "us",
     "PIEZO_DL_OFFSET": "V",
@@ -68,10 +70,11 @@ def _file(recording: Recording, start: int, stop: int) -> bytes:
     kalman = recording.settings.get("control", {}).get("law") != "integrator"
     blocks = recording._blocks(_COLUMNS, start, stop)
     chunks = [tables.pack(_columns(block, first["time_s"][0], kalman)) for block in blocks]
+    table_cards = tables.table_cards("OPDC", chunks[0].dtype, stop - start, _UNITS)
     return b"".join(
         [
             tables.primary_header(_cards(recording, int(first["utc_ns"][0]))),
-            tables.header(tables.table_cards("OPDC", chunks[0].dtype, stop - start, _UNITS)),
+            tables.header([*table_cards, _VERSION_CARD]),
             *(chunk.data for chunk in chunks),
             bytes(-sum(chunk.nbytes for chunk in chunks) % tables.BLOCK_BYTES),
         ]
@@ -82,6 +85,7 @@ def _cards(recording: Recording, start_ns: int) -> list[tables.Card]:
     assert recording.calibration is not None
     taps_rad = (recording.calibration.actuator_response / UM_PER_RAD).tolist()
     return [
+        _VERSION_CARD,
         *layout.origin_cards(start_ns),
         ("SIMULATE", recording._contents.simulated, "the sky was simulated"),
         ("ESO PCR ACQ START", layout.utc_text(start_ns), "TIME counts from here"),
@@ -101,7 +105,7 @@ def _columns(block: Telemetry, start_s: float, kalman: bool) -> dict[str, NDArra
     state = block["state"]
     flags = np.column_stack([block["locked"], block["usable"]])
     filtered = kalman & ~block["fallen_back"] & (state != IDLE)
-    target_rad = block["target_um"] / UM_PER_RAD
+    target_rad = -block["target_um"] / UM_PER_RAD
     steps = np.rint(target_rad / opdc.STEP_RAD).astype(np.int64) % 16
     whole = {
         "TIME": np.rint((block["time_s"] - start_s) * 1e6),
@@ -110,11 +114,11 @@ def _columns(block: Telemetry, start_s: float, kalman: bool) -> dict[str, NDArra
         "STEPS": steps @ 2 ** np.array(opdc.STEP_SHIFTS) + (steps[:, -1] << opdc.OTHER_LAST_SHIFT),
     }
     real = {
-        "PIEZO_DL_OFFSET": -block["volts"],
-        "VLTI_DL_OFFSET": block["delay_line_um"] * 1e-6,
-        "OPD": wrap(path_um / UM_PER_RAD, math.tau),
-        "KALMAN_OPD": block["predicted_um"] / UM_PER_RAD,
-        "KALMAN_PIEZO": -block["actuator_um"] / UM_PER_RAD,
+        "PIEZO_DL_OFFSET": block["volts"],
+        "VLTI_DL_OFFSET": -block["delay_line_um"] * 1e-6,
+        "OPD": wrap(-path_um / UM_PER_RAD, math.tau),
+        "KALMAN_OPD": -block["predicted_um"] / UM_PER_RAD,
+        "KALMAN_PIEZO": block["actuator_um"] / UM_PER_RAD,
         opdc.TARGET_COLUMN: target_rad,
     }
     return {name: one.astype(np.int32) for name, one in whole.items()} | {

@@ -12,6 +12,7 @@ from ftcore.base.baselines import across
 from ftcore.base.errors import InputError
 from ftcore.base.state import IDLE, SEARCHING, TRACKING
 from ftcore.calibration.gravity_p2vm import piezo_taps
+from ftcore.files.versions import check_version
 from ftcore.recording.contents import Chunks, Contents
 from ftcore.recording.opdc import table as opdc
 from ftcore.recording.opdc.table import BASELINES, BEAMS, FRINGE_UM, UM_PER_RAD
@@ -41,7 +42,9 @@ def read_opdc(path: Path) -> Contents:
             f"{path} has no OPDC table, and is not an ftcore recording. Of GRAVITY's files, try "
             "the raw one rather than a reduced product."
         )
-    header, table = found["PRIMARY"].header, _Table(found["OPDC"])
+    header = found["PRIMARY"].header
+    sign = -1 if _is_first_export(header, found["OPDC"]) else 1
+    table = _Table(found["OPDC"])
     time_us = table.time_us()
     frames, period_s = _frame_numbers(path, time_us)
     start_ns = _start_ns(header)
@@ -49,11 +52,11 @@ def read_opdc(path: Path) -> Contents:
     def read(start: int, stop: int, names: Sequence[str]) -> Chunks:
         for rows in table.extension.chunks(start, stop):
             these = slice(start, start := start + len(rows))
-            columns = _converted(table.columns(rows)) | {"frame": frames[these]}
+            columns = _converted(table.columns(rows), sign) | {"frame": frames[these]}
             columns["utc_ns"] = (start_ns or 0) + 1000 * time_us[these]
             yield {name: columns[name] for name in names}
 
-    blank = _converted(table.columns(np.empty(0, table.layout)))
+    blank = _converted(table.columns(np.empty(0, table.layout)), sign)
     counters = ["frame"] if start_ns is None else ["frame", "utc_ns"]
     blank = dict.fromkeys(counters, frames) | blank
     absent = np.diff(frames) - 1
@@ -73,6 +76,17 @@ def read_opdc(path: Path) -> Contents:
             for row in np.flatnonzero(absent)
         ),
     )
+
+
+def _is_first_export(primary: Any, table: Extension) -> bool:
+    """Refuses an export of a later version. In GRAVITY's own files, FORMAT is not ours to read."""
+    has_our_column = opdc.TARGET_COLUMN.lower() in (table.layout().names or ())
+    if not (has_our_column or str(primary.get("CREATOR")).startswith("ftcore ")):
+        return False
+    versions = [header["FORMAT"] for header in (primary, table.header) if "FORMAT" in header]
+    for version in versions:
+        check_version(table.path, version, opdc.VERSION)
+    return max(versions, default=1) == 1
 
 
 class _Table:
@@ -130,7 +144,8 @@ def _frame_numbers(path: Path, time_us: NDArray[np.int64]) -> tuple[NDArray[np.i
     return np.concatenate([[0], np.cumsum(steps)]), float(period_us / 1e6)
 
 
-def _converted(table: Columns) -> Columns:
+def _converted(table: Columns, sign: int) -> Columns:
+    """`sign` is −1 for a table with all of GRAVITY's signs reversed."""
     state = table["STATE"]
     usable = np.repeat(state == opdc.TRACKING_STATE, BASELINES, axis=1)
     locked = usable[:, :BEAMS].copy()
@@ -138,10 +153,11 @@ def _converted(table: Columns) -> Columns:
         bits = (_whole(table["BASELINE_STATE"]) >> np.arange(BEAMS + BASELINES) & 1).astype(bool)
         bits &= state != opdc.OTHER_TRACKING_STATE
         locked, usable = bits[:, :BEAMS], bits[:, BEAMS:]
-    phase_um, predicted_um = UM_PER_RAD * table["OPD"], UM_PER_RAD * table["KALMAN_OPD"]
-    actuator_um = -UM_PER_RAD * table["KALMAN_PIEZO"]
-    delay_line_um = 1e6 * table.get("VLTI_DL_OFFSET", np.zeros_like(actuator_um))
-    target_um = UM_PER_RAD * table.get(opdc.TARGET_COLUMN, _steps_rad(table))
+    um_per_rad = sign * UM_PER_RAD
+    phase_um, predicted_um = -um_per_rad * table["OPD"], -um_per_rad * table["KALMAN_OPD"]
+    actuator_um = um_per_rad * table["KALMAN_PIEZO"]
+    delay_line_um = -sign * 1e6 * table.get("VLTI_DL_OFFSET", np.zeros_like(actuator_um))
+    target_um = -um_per_rad * table.get(opdc.TARGET_COLUMN, _steps_rad(table))
     path_um = predicted_um + wrap(phase_um - predicted_um, FRINGE_UM)
     open_loop_um = path_um - across(actuator_um + delay_line_um)
     usable = usable & np.isfinite(open_loop_um)
@@ -158,7 +174,9 @@ def _converted(table: Columns) -> Columns:
         "actuator_um": actuator_um,
         "delay_line_um": delay_line_um,
     }
-    return columns | ({"volts": -table["PIEZO_DL_OFFSET"]} if "PIEZO_DL_OFFSET" in table else {})
+    if "PIEZO_DL_OFFSET" in table:
+        columns["volts"] = sign * table["PIEZO_DL_OFFSET"]
+    return columns
 
 
 def _steps_rad(table: Columns) -> NDArray[np.float64]:

@@ -1,10 +1,13 @@
 """The conventions of GRAVITY's OPDC table, which its reader and its export share.
 
-Its phases are measured = disturbance − M·piezo + M·delay line, so its piezos have the opposite
-sign to ours.
+Its phase is minus that of the coherent flux, and so opposite to ours. So are its setpoints and its
+delay lines. Its piezos and volts have our sign: measured = disturbance − M·piezo + M·delay line.
 """
 
 import math
+
+VERSION = 2
+"""Of our exports, in the keyword FORMAT. Version 1 has none, and every sign reversed."""
 
 BEAMS = 4
 BASELINES = 6
