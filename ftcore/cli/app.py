@@ -26,6 +26,7 @@ from ftcore.cli.options import (
     with_priority,
     without,
 )
+from ftcore.cli.signals import heard_stops
 from ftcore.cli.terminal import printable
 
 app = typer.Typer(
@@ -198,6 +199,18 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):  # A terminal with no µ must not end the night.
             stream.reconfigure(errors="backslashreplace")
     add_plugin_commands(app, next((word for word in sys.argv[1:2] if word[:1] != "-"), None))
+    heard_stops.clear()
+    try:
+        _run_command()
+    except SystemExit as end:
+        if heard_stops and isinstance(end.code, int):
+            from ftcore.cli.ending import limit_exit
+
+            limit_exit(end.code)
+        raise
+
+
+def _run_command() -> None:
     try:
         app(prog_name="ftcore")
     except FtcoreError as error:

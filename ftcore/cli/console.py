@@ -1,15 +1,20 @@
-"""The log and the progress bars, on standard error."""
+"""The log and the progress bars, on standard error, and the figures that follow them."""
 
 import contextlib
+import json
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 from rich.text import Text
 
+from ftcore.cli.output import guard_output, settle_log
 from ftcore.cli.terminal import printable
+from ftcore.forks import in_children
 
 log = logging.getLogger("ftcore")
 
@@ -33,10 +38,35 @@ class _ConsoleLog(logging.Handler):
 
 def log_to_console() -> Console:
     """Send ftcore's log to standard error, and return the console that writes there."""
+    guard_output()
     console = Console(stderr=True, highlight=False)
     log.addHandler(_ConsoleLog(console))
     log.setLevel(logging.INFO)
     return console
+
+
+def tell_figures(
+    figures: dict[str, Any], as_json: bool, print_plainly: Callable[[dict[str, Any]], None]
+) -> None:
+    lost = settle_log()
+    if as_json:
+        print(json.dumps(figures | ({"lost_log_lines": lost} if lost else {}), indent=2))
+        return
+    print_plainly(figures)
+    if lost:
+        print(f"{lost} lines of the log were lost")
+
+
+@contextlib.contextmanager
+def plain_in_children() -> Iterator[None]:
+    """A live view takes over `print`, with a lock that may be held at the moment of a fork."""
+
+    def restore() -> None:
+        sys.stdout = getattr(sys.stdout, "rich_proxied_file", sys.stdout)
+        sys.stderr = getattr(sys.stderr, "rich_proxied_file", sys.stderr)
+
+    with in_children(restore):
+        yield
 
 
 @contextlib.contextmanager
@@ -47,6 +77,7 @@ def progress_bar(
     console = console or Console(stderr=True)
     columns = (*Progress.get_default_columns(), TimeElapsedColumn())
     hidden = not console.is_terminal
-    with Progress(*columns, console=console, transient=True, disable=hidden) as progress:
+    progress = Progress(*columns, console=console, transient=True, disable=hidden)
+    with plain_in_children(), progress:
         task = progress.add_task(words, total=total)
         yield lambda done: progress.update(task, completed=done)

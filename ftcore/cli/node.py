@@ -29,8 +29,10 @@ def run_with_signals(
     """A node that runs plugins gives `if_blocked`, to be said if it must be ended by force."""
     import asyncio
 
-    from ftcore.cli.console import log_to_console
+    from ftcore.cli.console import log_to_console, tell_figures
+    from ftcore.cli.ending import run_to_end
     from ftcore.cli.sentinel import Sentinel
+    from ftcore.loop_memory import for_a_loop
 
     async def run(node: Node) -> None:
         task = asyncio.create_task(node.run())
@@ -39,18 +41,21 @@ def run_with_signals(
             if not task.cancelling():  # A second signal must not cut the parking short.
                 task.cancel()
 
-        with Sentinel(stop, lambda: bool(if_blocked), lambda: if_blocked, as_json):
+        with Sentinel(stop, lambda: bool(if_blocked), lambda: if_blocked, json_to):
             await asyncio.wait([task], timeout=duration_s)
             stop()
             with contextlib.suppress(asyncio.CancelledError):
                 await task
 
     log_to_console()
+    json_to = sys.stdout if as_json else None
     with contextlib.redirect_stdout(sys.stderr):  # A plugin's print must not spoil the JSON.
-        node = make()
-        asyncio.run(run(node))
-    if as_json:
-        print(json.dumps(node.figures, indent=2))
-    else:
-        for name, value in node.figures.items():
-            print(printable(f"{name.replace('_', ' ')}: {json.dumps(value)}"))
+        with for_a_loop():
+            node = make()
+        run_to_end(run(node))
+    tell_figures(dict(node.figures), as_json, _print_figures)
+
+
+def _print_figures(figures: dict[str, Any]) -> None:
+    for name, value in figures.items():
+        print(printable(f"{name.replace('_', ' ')}: {json.dumps(value)}"))

@@ -11,10 +11,12 @@ import threading
 import traceback
 from collections.abc import Callable
 from pathlib import Path
-from typing import Self
+from typing import Self, TextIO
 
 from ftcore.cli.console import log
-from ftcore.cli.signals import on_stop_signals, stop_signals
+from ftcore.cli.ending import end_at_once
+from ftcore.cli.signals import on_stop_signals
+from ftcore.forks import in_children, keep_from_children
 
 _LOOK_S = 0.25
 # Counted in looks, so that a pause of the whole process is not held against the event loop.
@@ -34,30 +36,40 @@ class Sentinel:
         on_signal: Callable[[int], None],
         has_plugins: Callable[[], bool],
         last_resort: Callable[[], str],
-        as_json: bool,
+        json_to: TextIO | None,
     ) -> None:
         self._on_signal, self._has_plugins = on_signal, has_plugins
-        self._last_resort, self._as_json = last_resort, as_json
+        self._last_resort, self._json_to = last_resort, json_to
         self._signalled = False
         self._unanswered_looks = 0
 
     def __enter__(self) -> Self:
         self._loop = asyncio.get_running_loop()
+        self._undo = contextlib.ExitStack()
         with contextlib.ExitStack() as stack:
             listener, alarm = map(stack.enter_context, socket.socketpair())
             alarm.setblocking(False)
             # Python's handlers wait for a C call to return, but this socket is written at once.
             stack.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(alarm.fileno()))
-            stack.enter_context(on_stop_signals(self._hear))
+            self._is_stop = stack.enter_context(on_stop_signals(self._hear))
+            stack.enter_context(in_children(self._disown))
+            keep_from_children(listener)
+            keep_from_children(alarm)
             thread = threading.Thread(target=self._watch, args=[listener], name="ftcore-sentinel")
             thread.start()
             stack.callback(thread.join)
             stack.callback(listener.shutdown, socket.SHUT_RD)
-            self._undo = stack.pop_all()
+            self._undo.push(stack.pop_all())
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._undo.close()
+
+    def _disown(self) -> None:
+        """A child's signals are not ours, and if it comes back to our event loop it ends there."""
+        signal.set_wakeup_fd(-1)
+        self._undo.pop_all()
+        self._loop.call_soon(os._exit, 1)
 
     def _hear(self, number: int, frame: object) -> None:
         self._signalled = True
@@ -72,7 +84,7 @@ class Sentinel:
             try:
                 if not (numbers := listener.recv(64)):
                     return
-                self._signalled |= not set(numbers).isdisjoint(stop_signals())
+                self._signalled |= any(map(self._is_stop, numbers))
             except TimeoutError:
                 self._unanswered_looks += self._has_plugins()
                 if self._unanswered_looks == _LOOKS_UNTIL_BLOCKED:
@@ -85,10 +97,10 @@ class Sentinel:
         try:
             message = f"{_blockage()}; {self._last_resort()}"
             log.error("%s", message)
-            if self._as_json:
-                print(json.dumps({"error": message}), file=sys.__stdout__, flush=True)
+            if self._json_to is not None:
+                print(json.dumps({"error": message}), file=self._json_to)
         finally:
-            os._exit(1)
+            end_at_once(1)
 
 
 def _blockage() -> str:

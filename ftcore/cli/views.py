@@ -13,7 +13,8 @@ from rich.text import Text
 
 from ftcore.base.scheduling import Scheduling
 from ftcore.base.state import State
-from ftcore.cli.console import log, progress_bar
+from ftcore.cli.console import log, plain_in_children, progress_bar
+from ftcore.cli.output import is_behind
 from ftcore.cli.terminal import printable
 from ftcore.telemetry.json_values import as_plain
 from ftcore.telemetry.status import Status
@@ -34,8 +35,9 @@ _COLOURS = {
 def serve_view(console: Console, baselines: list[str]) -> Iterator[Show]:
     """A live table on a terminal, and a line every few seconds anywhere else."""
     if console.is_terminal:
-        with Live(console=console, auto_refresh=False, transient=True) as live:
-            yield lambda status: live.update(_status_panel(status, baselines), refresh=True)
+        with plain_in_children(), Live(console=console, auto_refresh=False, transient=True) as live:
+            # After Ctrl-S, old tables must not crowd out the log's lines.
+            yield lambda now: live.update(_status_panel(now, baselines), refresh=not is_behind())
         return
     next_line_s = 1.0
 

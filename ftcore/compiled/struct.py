@@ -28,6 +28,7 @@ from numba.extending import (
 from numpy.typing import NDArray
 
 from ftcore.compiled.jit import intrinsic
+from ftcore.loop_memory import CACHE_LINE, aligned_zeros
 
 Floats1 = Annotated[NDArray[np.float64], types.float64[::1]]
 Floats2 = Annotated[NDArray[np.float64], types.float64[:, ::1]]
@@ -39,7 +40,6 @@ Bools1 = Annotated[NDArray[np.bool_], types.boolean[::1]]
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 _WORD = 8
-_CACHE_LINE = 64
 _ALIGN_FROM_BYTES = 512  # Padding smaller arrays would only swell telemetry rows.
 _INT64 = ir.IntType(64)
 
@@ -98,7 +98,7 @@ class Struct:
             values = dict.fromkeys(rows, np.zeros(length)) | values
         header_bytes = self._header_words * _WORD
         dtype = _payload_dtype(fields, values, header_bytes)
-        block = _aligned_zeros(header_bytes + dtype.itemsize)
+        block = aligned_zeros(header_bytes + dtype.itemsize)
         record = block[header_bytes:].view(dtype).reshape(())
         scalars = {}
         vars(self).update(
@@ -176,7 +176,7 @@ def _payload_dtype(fields: list[_Field], values: dict[str, Any], start: int) -> 
             if len(shape) != field.type.ndim:
                 raise TypeError(f"{field.name} must have {field.type.ndim} axes, not {len(shape)}")
             array = np.dtype((field.type.dtype.name, shape))
-            end += -end % (_CACHE_LINE if array.itemsize >= _ALIGN_FROM_BYTES else _WORD)
+            end += -end % (CACHE_LINE if array.itemsize >= _ALIGN_FROM_BYTES else _WORD)
             layout[field.name] = (array, end - start)
             end += array.itemsize
     return np.dtype(
@@ -187,13 +187,6 @@ def _payload_dtype(fields: list[_Field], values: dict[str, Any], start: int) -> 
             "itemsize": max(end + -end % _WORD - start, _WORD),
         }
     )
-
-
-def _aligned_zeros(size: int) -> NDArray[np.uint8]:
-    # Filled rather than calloc'ed, so that the loop never meets a page fault.
-    spare = np.full(size + _CACHE_LINE, 0, np.uint8)
-    start = -spare.ctypes.data % _CACHE_LINE
-    return spare[start : start + size]
 
 
 def view_as_array(context: Any, builder: Any, kind: Any, address: Any, shape: list[Any]) -> Any:

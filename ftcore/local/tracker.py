@@ -1,5 +1,6 @@
 """The tracker that a host embeds, with the loop in its own process."""
 
+import contextlib
 import functools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -8,6 +9,8 @@ from ftcore.base.errors import BackendError, FtcoreError, TrackerError, words_fo
 from ftcore.local.assembly import assemble, open_hardware
 from ftcore.local.remarks import remarks
 from ftcore.local.session import LocalSession
+from ftcore.loop_memory import for_a_loop
+from ftcore.runtime.exiting import at_exit
 from ftcore.runtime.lifetime import OwnedTracker
 from ftcore.runtime.plugins.registry import Registry
 from ftcore.runtime.session import log
@@ -36,7 +39,8 @@ class FringeTracker(OwnedTracker):
         return local_session(self).engine.backend
 
     async def _run(self, registry: Registry, worker: Worker) -> None:
-        parts = await worker.call(assemble, self.settings, registry, self._leaving.is_set)
+        build, open_up = for_a_loop()(assemble), for_a_loop()(open_hardware)
+        parts = await worker.call(build, self.settings, registry, self._leaving.is_set)
         if self._leaving.is_set():
             return
         for remark in remarks(self.settings, registry):
@@ -51,20 +55,32 @@ class FringeTracker(OwnedTracker):
             finally:
                 if recorder is not None:
                     recorder.close()
+                    for event in recorder.take_events():
+                        log.warning("%s", event.message)
+
+        def close_at_exit() -> None:
+            engine.halt()
+            if not session.event_loop.is_running():
+                with contextlib.suppress(RuntimeError):  # A closed event loop can wake nobody.
+                    session.collect()
+            worker.close_blocking(close)
+            if engine.failure not in (None, self._failure):
+                self._failure = engine.failure
+                log.error("%s", engine.failure)
 
         self._touched_hardware = True
-        try:
-            await worker.call(open_hardware, engine, self.settings)
-            await self._serve(session, registry, *jobs)
-        finally:
+        with at_exit(close_at_exit):
             try:
-                session.collect()
+                await worker.call(open_up, engine, self.settings)
+                await self._serve(session, registry, *jobs)
             finally:
-                session.timeline.end(TrackerError("the tracker has shut down"))
-                engine.halt()  # Parking need not wait behind a fit.
-                await worker.close(close)
-        for event in recorder.take_events() if recorder else []:
-            log.warning("%s", event.message)
+                if not self._is_inherited:
+                    try:
+                        session.collect()
+                    finally:
+                        session.timeline.end(TrackerError("the tracker has shut down"))
+                        engine.halt()  # Parking need not wait behind a fit.
+                        await worker.close(close)
         if engine.failure not in (None, self._failure):
             if self._heard_failure:  # The host knows of the failure, but not that parking failed.
                 log.error("%s", engine.failure)

@@ -1,5 +1,6 @@
 """One backend, one controller and the loop between them, driven from plain Python."""
 
+import os
 import threading
 from typing import Any
 
@@ -11,6 +12,7 @@ from ftcore.control.core import Core
 from ftcore.control.driving.orders import Orders
 from ftcore.control.estimating.model import Model
 from ftcore.control.settings import ControlSettings
+from ftcore.loop_memory import pinned_stack
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend, check_ports
 from ftcore.realtime.loop import Loop, park, run_frames
 
@@ -37,7 +39,7 @@ class Engine:
             safe_um = backend.actuator_spec.max_step_volts * abs(actuators.um_per_volt).min()
             actuators.slew_um = min(actuators.slew_um, safe_um)
         self._loop = Loop(self._core, backend, empty, pixels)
-        self._is_open = False
+        self._opened_by: int | None = None  # A process id: a forked child must not close it.
         self._closing = threading.Lock()
         self._thread: threading.Thread | None = None
         self.telemetry = self._loop.telemetry
@@ -67,7 +69,7 @@ class Engine:
         except BaseException:
             self.backend.close()
             raise
-        self._is_open = True
+        self._opened_by = os.getpid()
 
     def advance(self, frames: int) -> None:
         """Run this many frames on the calling thread."""
@@ -81,9 +83,9 @@ class Engine:
         """Stop the loop, park the actuators and close the backend, if it was opened."""
         self.halt()
         with self._closing:  # A second caller returns only once it is all done.
-            if not self._is_open:
+            if self._opened_by != os.getpid():
                 return
-            self._is_open = False
+            self._opened_by = None
             try:
                 if self._thread is None:
                     self._park()
@@ -114,7 +116,8 @@ class Engine:
         finally:
             scheduled.set()
         try:
-            self.advance(_FOREVER)
+            with pinned_stack():
+                self.advance(_FOREVER)
         except Exception as error:
             self.failure = BackendError(f"the loop stopped: {error!r}")
         finally:

@@ -1,6 +1,7 @@
 """A tracker that is entered and left: its start-up, its shutdown, and its failures."""
 
 import asyncio
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, Self
@@ -42,6 +43,7 @@ class OwnedTracker(Tracker, ABC):
         self._interrupted_owner = self._heard_failure = False
         self._failure: BaseException | None = None
         self._attached = None
+        self._pid = os.getpid()
         self._ready, self._leaving = anyio.Event(), anyio.Event()
         # A task of its own, because test fixtures enter in one task and leave in another.
         self._life = asyncio.create_task(self._live(), name="ftcore tracker")
@@ -56,6 +58,8 @@ class OwnedTracker(Tracker, ABC):
         return self
 
     async def __aexit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if self._is_inherited:
+            return
         ours = self._interrupted_owner and self._owner is not None and self._owner.uncancel() == 0
         await self._shut_down()
         if self._failure is None or (self._heard_failure and not ours):
@@ -63,6 +67,11 @@ class OwnedTracker(Tracker, ABC):
         if error is None or (ours and isinstance(error, asyncio.CancelledError)):
             raise self._failure from self._failure.__cause__
         error.add_note(f"The fringe tracker failed too: {self._failure}")
+
+    @property
+    def _is_inherited(self) -> bool:
+        """Whether this is a forked child's copy, which must end nothing of its parent's."""
+        return self._pid != os.getpid()
 
     async def _shut_down(self) -> None:
         self._leaving.set()

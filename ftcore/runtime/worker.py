@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 import anyio
 
+from ftcore.forks import children_end_here
+
 Result = TypeVar("Result")
 
 
@@ -27,12 +29,23 @@ class Worker:
 
     async def close(self, last: Callable[[], None] | None = None) -> None:
         """Wait for the thread to end. It calls `last` first, even if this wait is cancelled."""
-        done = self._submit(last) if last is not None else None
-        self._jobs.put(None)
+        done = self._end_with(last)
         while self._thread.is_alive():  # noqa: ASYNC110 (a thread's end cannot be awaited)
             await anyio.sleep(0.001)
         if done is not None:
             done.result()
+
+    def close_blocking(self, last: Callable[[], None]) -> None:
+        """The same with no event loop. If the thread was told to end already, `last` is left."""
+        done = self._end_with(last)
+        self._thread.join()
+        if done is not None and done.done():
+            done.result()
+
+    def _end_with(self, last: Callable[[], None] | None) -> concurrent.futures.Future[None] | None:
+        done = self._submit(last) if last is not None else None
+        self._jobs.put(None)
+        return done
 
     def _submit(self, function: Callable[[], Result]) -> concurrent.futures.Future[Result]:
         if self._thread.ident is None:
@@ -46,7 +59,9 @@ class Worker:
             future, function = job
             if future.set_running_or_notify_cancel():
                 try:
-                    future.set_result(function())
+                    with children_end_here():
+                        result = function()
+                    future.set_result(result)
                 except (SystemExit, StopIteration) as error:  # asyncio gives these a meaning.
                     future.set_exception(RuntimeError(f"raised {error!r}"))
                 except BaseException as error:

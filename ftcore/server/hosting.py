@@ -13,10 +13,18 @@ from starlette.types import ASGIApp
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from ftcore.base.errors import InputError
+from ftcore.forks import keep_from_children
 from ftcore.server.link import MAX_MESSAGE_BYTES
 from ftcore.settings.server import ServerSettings, is_loopback
 
 _MAX_HTTP_CONNECTIONS = 256
+
+
+class _Listener(socket.socket):
+    def accept(self) -> tuple[socket.socket, Any]:
+        connection, address = super().accept()
+        keep_from_children(connection)
+        return connection, address
 
 
 def listen(settings: ServerSettings) -> socket.socket:
@@ -29,7 +37,8 @@ def listen(settings: ServerSettings) -> socket.socket:
         )
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        listener = socket.create_server((host, port), family=family)
+        listener = _Listener(fileno=socket.create_server((host, port), family=family).detach())
+        keep_from_children(listener)
         # asyncio leaves Nagle's 40 ms delay on, for a socket that it did not make.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return listener

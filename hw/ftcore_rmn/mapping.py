@@ -9,6 +9,7 @@ import os
 import stat
 import struct
 import time
+import weakref
 from collections.abc import Iterator
 
 import numpy as np
@@ -35,10 +36,12 @@ class Ring:
         self.path = settings.location
         self.size = settings.size_mib * _MIB
         with self._opened(overwrite) as (descriptor, self.size):
-            memory = mmap.mmap(descriptor, self.size, offset=settings.offset_bytes)
+            # The mapping goes when this does. Python's own would keep the file open in children.
+            self.words = np.frombuffer(mmap.mmap(-1, self.size), np.uint32)
+            self._map(descriptor, mmap.MAP_SHARED, settings.offset_bytes)
             self._identity = _identity(os.fstat(descriptor))
             self.is_file = stat.S_ISREG(os.fstat(descriptor).st_mode)
-        self.words = np.frombuffer(memory, np.uint32)  # The mapping goes when this does.
+        _rings.add(self)
         self._header = np.array([MAGIC, VERSION, self.size], np.uint32)
         self._complaint = ""
         self.refresh()
@@ -70,17 +73,19 @@ class Ring:
         with self._opened(overwrite=False, patience_s=0) as (descriptor, size):
             if size < self.size:
                 raise InputError(f"the new ring {self.path} is too small: it has shrunk")
-            call = ctypes.CDLL(None, use_errno=True).mmap
-            integer, pointer = ctypes.c_int, ctypes.c_void_p
-            call.argtypes = [pointer, ctypes.c_size_t, integer, integer, integer, ctypes.c_int64]
-            call.restype = pointer
-            address, offset = self.words.ctypes.data, self.settings.offset_bytes
-            access, flags = mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_SHARED | _MAP_FIXED
-            if call(address, self.size, access, flags, descriptor, offset) != address:
-                raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+            self._map(descriptor, mmap.MAP_SHARED, self.settings.offset_bytes)
             self._identity = _identity(os.fstat(descriptor))
             self._header[2] = size
         log.warning("the ring %s has been made anew", self.path)
+
+    def _map(self, descriptor: int, flags: int, offset: int) -> None:
+        call = ctypes.CDLL(None, use_errno=True).mmap
+        integer, pointer = ctypes.c_int, ctypes.c_void_p
+        call.argtypes = [pointer, ctypes.c_size_t, integer, integer, integer, ctypes.c_int64]
+        call.restype = pointer
+        address, access = self.words.ctypes.data, mmap.PROT_READ | mmap.PROT_WRITE
+        if call(address, self.size, access, flags | _MAP_FIXED, descriptor, offset) != address:
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
     @contextlib.contextmanager
     def _opened(self, overwrite: bool, patience_s: float = _MENDING_S) -> Iterator[tuple[int, int]]:
@@ -158,6 +163,16 @@ class Ring:
                 f"the ring {self.path} is too small: it has {max(size, 0) / _MIB:.3g} MiB, "
                 f"and needs {needed / _MIB:.4g}. See rmn.size_mib."
             )
+
+
+def _leave_rings() -> None:
+    """A forked child gets blank memory in their place, so that it can never speak as us."""
+    while _rings:
+        _rings.pop()._map(-1, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS, 0)
+
+
+_rings: weakref.WeakSet[Ring] = weakref.WeakSet()
+os.register_at_fork(after_in_child=_leave_rings)
 
 
 def _identity(facts: os.stat_result) -> tuple[int, int]:

@@ -1,7 +1,6 @@
 """Run a calibration as a program: with progress, signals that tidy up, and its two files."""
 
 import contextlib
-import json
 import os
 import sys
 import threading
@@ -13,7 +12,7 @@ from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
-from ftcore.cli.console import log, log_to_console
+from ftcore.cli.console import log, log_to_console, plain_in_children, tell_figures
 from ftcore.cli.signals import on_stop_signals
 from ftcore.cli.terminal import printable
 from ftcore.commissioning.outputs import check_outputs, save_plot, save_result
@@ -49,11 +48,7 @@ def run_calibration(
                 result = procedure.run(show)
             save_result(result, settings, output, overwrite)
     files = {"file": str(output), "plot": save_plot(result, plot, overwrite)}
-    figures = files | figures_of(result)
-    if as_json:
-        print(json.dumps(figures, indent=2))
-    else:
-        _print_figures(figures)
+    tell_figures(files | figures_of(result), as_json, _print_figures)
 
 
 @contextlib.contextmanager
@@ -63,7 +58,8 @@ def _progress(console: Console) -> Iterator[Show]:
         yield lambda doing, done: log.info("%3.0f %%, measuring %s", 100 * done, doing)
         return
     columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
-    with Progress(*columns, console=console, transient=True, auto_refresh=False) as progress:
+    progress = Progress(*columns, console=console, transient=True, auto_refresh=False)
+    with plain_in_children(), progress:
         task = progress.add_task("opening the backend", total=1)
         yield lambda doing, done: progress.update(
             task, description=f"measuring {doing:<28}", completed=done, refresh=True

@@ -1,21 +1,19 @@
 """Run a tracker as a program: with a log, a view, and signals that park the actuators."""
 
-import asyncio
 import contextlib
 import functools
 import gc
-import json
-import os
 import sys
 import time
 from collections.abc import AsyncIterator
-from typing import Any
+from typing import Any, TextIO
 
 import anyio
 from rich.console import Console
 
 from ftcore.base.baselines import baseline_names
-from ftcore.cli.console import log, log_to_console
+from ftcore.cli.console import log, log_to_console, tell_figures
+from ftcore.cli.ending import end_at_once, run_to_end
 from ftcore.cli.sentinel import Sentinel
 from ftcore.cli.views import Show, View, print_summary
 from ftcore.local.tracker import FringeTracker, has_touched_hardware, park_at_once
@@ -37,20 +35,18 @@ def run(
     serves: bool = False,
 ) -> None:
     console = log_to_console()
+    json_to = sys.stdout if as_json else None
     with contextlib.redirect_stdout(sys.stderr):  # A plugin's print must not spoil the JSON.
-        program = _Run(settings, duration_s, console, as_json)
-        figures = asyncio.run(program.main(start, view, serves))
-    if as_json:
-        print(json.dumps(figures, indent=2))
-    else:
-        print_summary(figures)
+        program = _Run(settings, duration_s, console, json_to)
+        figures = run_to_end(program.main(start, view, serves))
+    tell_figures(figures, as_json, print_summary)
     if program.signal and not serves:  # A signal is the usual end of `serve` alone.
         sys.exit(128 + program.signal)
 
 
 class _Run:
     def __init__(
-        self, settings: Settings, duration_s: float | None, console: Console, as_json: bool
+        self, settings: Settings, duration_s: float | None, console: Console, json_to: TextIO | None
     ) -> None:
         self._tracker = FringeTracker(settings)
         self._duration_s = duration_s
@@ -58,7 +54,7 @@ class _Run:
         self._running: anyio.CancelScope | None = None
         self.signal = 0
         touched = functools.partial(has_touched_hardware, self._tracker)
-        self._sentinel = Sentinel(self._on_signal, touched, self._park, as_json)
+        self._sentinel = Sentinel(self._on_signal, touched, self._park, json_to)
 
     async def main(self, start: bool, view: View, serves: bool) -> dict[str, Any]:
         async with contextlib.AsyncExitStack() as stack:
@@ -111,7 +107,7 @@ class _Run:
         elif not has_touched_hardware(self._tracker):
             # The compiler cannot be interrupted, and there is nothing to park yet.
             log.info("stopped before anything moved")
-            os._exit(128 + number)
+            end_at_once(128 + number)
 
     def _park(self) -> str:
         return str(park_at_once(self._tracker) or "the actuators are parked")

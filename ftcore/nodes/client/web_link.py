@@ -11,6 +11,7 @@ from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
 from ftcore.base.errors import InputError, LinkError
+from ftcore.forks import keep_from_children
 from ftcore.nodes.heartbeat import BEATS_PER_LEASE, Silence
 from ftcore.nodes.messages import Reply, Request
 from ftcore.nodes.words import Words
@@ -58,6 +59,7 @@ class WebLink:
         except (OSError, WebSocketException) as error:
             cause = getattr(error, "strerror", None) or str(error) or "no answer"
             raise LinkError(f"cannot reach the tracker at {self._url}: {cause}") from None
+        keep_from_children(self._socket.transport.get_extra_info("socket")._sock)
         self._tasks = [asyncio.create_task(self._hang_up_on_silence())]
         greeting = json.loads(await self._next())
         if "refusal" in greeting:

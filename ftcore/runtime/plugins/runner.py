@@ -12,6 +12,7 @@ import anyio
 
 from ftcore.base.errors import InputError
 from ftcore.events import PluginBlocked, PluginFailed
+from ftcore.forks import children_end_here
 from ftcore.runtime.arbiter import Source
 from ftcore.runtime.plugins.registry import Instrument
 from ftcore.runtime.session import Receipt, Session, log
@@ -167,7 +168,8 @@ class PluginRunner:
         while True:
             started = time.perf_counter()
             try:
-                request = resume(message)
+                with children_end_here():
+                    request = resume(message)
             except StopIteration as finished:
                 return finished.value
             finally:
