@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ftcore.base.errors import InputError, suggestion
+from ftcore.base.units import in_unit
 
 __all__ = ["DRY_AIR_MOL_PER_M3", "Gas", "band_delays", "path_per_column"]
 
@@ -70,19 +71,23 @@ def path_per_column(gas: Gas, wavelengths: ArrayLike) -> NDArray[np.float64]:
     """
     if gas not in get_args(Gas):
         raise InputError(f"there is no gas {gas!r:.40}. {suggestion(str(gas), get_args(Gas))}")
-    wavelengths = np.asarray(wavelengths, float)
+    wavelengths = _in_um(wavelengths)
     paths = [_path(gas, float(wavelength)) for wavelength in wavelengths.flat]
     return np.reshape(paths, wavelengths.shape)
 
 
 def band_delays(gas: Gas, wavelengths: ArrayLike) -> tuple[float, float]:
     """Return the phase delay and group delay, in µm per mol/m², that these channels measure."""
-    wavenumbers = 1 / np.asarray(wavelengths, float)
+    wavenumbers = 1 / _in_um(wavelengths)
     cycles = wavenumbers * path_per_column(gas, wavelengths)
     phase_delay = float(cycles.mean() / wavenumbers.mean())
     if np.ptp(wavenumbers) == 0:
         return phase_delay, phase_delay
     return phase_delay, float(np.polyfit(wavenumbers, cycles, 1)[0])
+
+
+def _in_um(wavelengths: ArrayLike) -> NDArray[np.float64]:
+    return np.asarray(in_unit("wavelengths", wavelengths, "um"), float)
 
 
 def _path(gas: Gas, wavelength: float) -> float:

@@ -6,10 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ftcore.base.errors import InputError
+from ftcore.base.units import in_unit
 
 
-def real_array(name: str, value: ArrayLike) -> NDArray[np.float64]:
-    """Return a new float array of any shape."""
+def real_array(
+    name: str, value: ArrayLike, unit: str = "", missing: float | None = None
+) -> NDArray[np.float64]:
+    """Return a new float array of any shape. `unit` and `missing` are those of `in_unit`."""
+    value = in_unit(name, value, unit, missing)
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -20,10 +24,10 @@ def real_array(name: str, value: ArrayLike) -> NDArray[np.float64]:
 
 
 def finite_array(
-    name: str, value: ArrayLike, axes: dict[str, int | None], limit: float = np.inf
+    name: str, value: ArrayLike, axes: dict[str, int | None], limit: float = np.inf, unit: str = ""
 ) -> NDArray[np.float64]:
     """Return a new, read-only float array. `axes` names each axis and any length it must have."""
-    array = real_array(name, value)
+    array = real_array(name, value, unit)
     if array.ndim != len(axes) or any(
         length == 0 or wanted not in (None, length)
         for length, wanted in zip(array.shape, axes.values(), strict=True)
@@ -40,9 +44,9 @@ def finite_array(
     return array
 
 
-def number_between(name: str, value: float, low: float, high: float) -> float:
+def number_between(name: str, value: float, low: float, high: float, unit: str = "") -> float:
     """Return one finite number from `low` to `high` inclusive."""
-    number = float(finite_array(name, value, {}))
+    number = float(finite_array(name, value, {}, unit=unit))
     if not low <= number <= high:
         raise InputError(f"{name} is {number:g}, but must be from {low:g} to {high:g}")
     return number

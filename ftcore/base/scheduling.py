@@ -5,12 +5,14 @@ Every call that only Linux has is in this module or, for files, in `ftcore.files
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 from pydantic import Field
 
 from ftcore.base.section import Section
 
 FIFO_POLICY = os.SCHED_FIFO if hasattr(os, "sched_getscheduler") else None
+_KERNEL_SETTINGS = Path("/proc/sys/kernel")
 
 
 class RealtimeSettings(Section):
@@ -45,6 +47,18 @@ def usable_cpus() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def throttling() -> dict[str, int] | None:
+    """Real-time threads may run for `runtime_us` in each `period_us`. None for no known limit."""
+    try:
+        limit = {
+            name: int((_KERNEL_SETTINGS / f"sched_rt_{name}").read_text())
+            for name in ("runtime_us", "period_us")
+        }
+    except (OSError, ValueError):
+        return None
+    return limit if 0 <= limit["runtime_us"] < limit["period_us"] else None
 
 
 def request_scheduling(settings: RealtimeSettings) -> Scheduling:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ftcore.base.checks import finite_array, flag, number_between
 from ftcore.base.errors import InputError
+from ftcore.base.units import in_unit
 from ftcore.calibration.gravity_p2vm import read_gravity_p2vm
 from ftcore.calibration.inversion import invert, refuse_singular
 from ftcore.calibration.limits import MAX_CHANNELS, MAX_OUTPUTS, MAX_TAPS, MAX_TELESCOPES
@@ -21,7 +22,7 @@ from ftcore.calibration.own_file import read_calibration, write_calibration
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Calibration:
-    """A checked, read-only description of one instrument.
+    """A checked, read-only description of one instrument. Quantities are converted to these units.
 
     Args:
         wavelengths: (channels,) µm, in any order and at any spacing.
@@ -74,25 +75,31 @@ class Calibration:
         v2pm = _checked_v2pm(v2pm, len(wavelengths))
         frame = {"channels": len(wavelengths), "outputs": v2pm.shape[1]}
         if bandwidths is not None:
-            bandwidths = finite_array("bandwidths", bandwidths, {"channels": len(wavelengths)})
+            bandwidths = finite_array(
+                "bandwidths", bandwidths, {"channels": len(wavelengths)}, unit="um"
+            )
         if polarisation is None:
             polarisation = np.zeros(frame["outputs"])
-        if np.isscalar(dark_adu):
+        if np.isscalar(dark_adu := in_unit("dark_adu", dark_adu, "adu")):
             dark_adu = np.full(v2pm.shape[:2], dark_adu)
         if saturation_adu is not None:
-            saturation_adu = number_between("saturation_adu", saturation_adu, 1, 1e15)
+            saturation_adu = number_between("saturation_adu", saturation_adu, 1, 1e15, "adu")
+        if stroke is not None:
+            stroke = number_between("stroke (µm)", stroke, 1e-2, 1e9, "um")
         vars(self).update(
             wavelengths=wavelengths,
             v2pm=v2pm,
             actuator_response=_checked_response(actuator_response, math.isqrt(v2pm.shape[2])),
-            frame_period=number_between("frame_period (s)", frame_period, 1e-5, 0.5),
-            read_noise=number_between("read_noise (e⁻)", read_noise, 0, 1e6),
+            frame_period=number_between("frame_period (s)", frame_period, 1e-5, 0.5, "s"),
+            read_noise=number_between("read_noise (e⁻)", read_noise, 0, 1e6, "electron"),
             excess_noise=number_between("excess_noise", excess_noise, 1, 100),
-            stroke=None if stroke is None else number_between("stroke (µm)", stroke, 1e-2, 1e9),
+            stroke=stroke,
             bandwidths=bandwidths,
             polarisation=finite_array("polarisation", polarisation, {"outputs": frame["outputs"]}),
             dark_adu=finite_array("dark_adu", dark_adu, {**frame}),
-            adu_per_electron=number_between("adu_per_electron", adu_per_electron, 1e-9, 1e9),
+            adu_per_electron=number_between(
+                "adu_per_electron", adu_per_electron, 1e-9, 1e9, "adu / electron"
+            ),
             saturation_adu=saturation_adu,
             bad_pixels=_checked_bad_pixels(bad_pixels, frame),
         )
@@ -148,6 +155,13 @@ class Calibration:
             inverse[:, :, outputs] = invert(self.v2pm[:, outputs], self.bad_pixels[:, outputs])[0]
         return inverse / len(groups)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Arrays come out of a pickle or a deep copy writeable."""
+        vars(self).update(state)
+        for value in state.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
     def __repr__(self) -> str:
         channels, outputs, _ = self.v2pm.shape
         return (
@@ -171,7 +185,7 @@ def from_arguments(arguments: Mapping[str, Any]) -> Calibration:
 
 
 def checked_wavelengths(value: ArrayLike) -> NDArray[np.float64]:
-    wavelengths = finite_array("wavelengths", value, {"channels": None})
+    wavelengths = finite_array("wavelengths", value, {"channels": None}, unit="um")
     if len(wavelengths) > MAX_CHANNELS:
         raise InputError(f"{len(wavelengths)} channels is over the limit of {MAX_CHANNELS}")
     for wavelength in (wavelengths.min(), wavelengths.max()):
@@ -196,6 +210,7 @@ def _checked_v2pm(value: ArrayLike, channels: int) -> NDArray[np.float64]:
 def _checked_bad_pixels(value: ArrayLike | None, frame: dict[str, int]) -> NDArray[np.bool_]:
     if value is None:
         value = np.zeros(tuple(frame.values()))
+    value = in_unit("bad_pixels", value, "")
     with contextlib.suppress(TypeError, ValueError):  # `finite_array` says what is wrong.
         value = np.add(value, 0)
     numbers = finite_array("bad_pixels", value, {**frame})
@@ -207,7 +222,9 @@ def _checked_bad_pixels(value: ArrayLike | None, frame: dict[str, int]) -> NDArr
 
 
 def _checked_response(value: ArrayLike, telescopes: int) -> NDArray[np.float64]:
-    response = finite_array("actuator_response", value, {"telescopes": telescopes, "taps": None})
+    response = finite_array(
+        "actuator_response", value, {"telescopes": telescopes, "taps": None}, unit="um / V"
+    )
     if response.shape[1] > MAX_TAPS:
         raise InputError(f"{response.shape[1]} actuator taps is over the limit of {MAX_TAPS}")
     for telescope, taps in enumerate(response, start=1):

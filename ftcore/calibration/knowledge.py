@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ftcore.base.checks import number_between
 from ftcore.base.errors import InputError
+from ftcore.base.units import in_unit, unit_in_name
 from ftcore.calibration.calibration import Calibration, arguments_of
 from ftcore.calibration.own_file import read_calibration
 from ftcore.calibration.specs import ActuatorSpec, CameraSpec
@@ -42,6 +43,11 @@ class Knowledge:
 
     @classmethod
     def of(cls, backend: Described) -> Self:
+        """Quantities among the backend's own attributes are converted in place."""
+        for name in ("delay_line_range_um", "delay_line_speed_um_per_s"):
+            given = getattr(backend, name)
+            if (bare := in_unit(name, given, unit_in_name(name))) is not given:
+                setattr(backend, name, bare)
         calibration = getattr(backend, "calibration", None)
         camera, actuators = backend.camera_spec, backend.actuator_spec
         if backend.delay_line_speed_um_per_s is not None:

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from numpy.typing import ArrayLike
 
 from ftcore.base.checks import finite_array, flag, number_between, whole_number
+from ftcore.base.units import in_unit
 from ftcore.calibration.calibration import checked_wavelengths
 from ftcore.calibration.limits import MAX_OUTPUTS, MAX_TELESCOPES
 
@@ -24,6 +25,8 @@ class CameraSpec:
     bandwidths: ArrayLike | None = None
 
     def __post_init__(self) -> None:
+        _convert(self, wavelengths="um", bandwidths="um", frame_period="s", saturation_adu="adu")
+        _convert(self, excess_noise="", polarisation="")
         whole_number("telescopes", self.telescopes, 2, MAX_TELESCOPES)
         channels = len(checked_wavelengths(self.wavelengths))
         if self.bandwidths is not None:
@@ -54,7 +57,13 @@ class ActuatorSpec:
     inverted: bool = False
 
     def __post_init__(self) -> None:
+        _convert(self, max_volts="V", max_step_volts="V")
         whole_number("telescopes", self.telescopes, 2, MAX_TELESCOPES)
         number_between("max_volts", self.max_volts, 1e-9, 1e9)
         number_between("max_step_volts", self.max_step_volts, self.max_volts / 1000, 1e9)
         flag("inverted", self.inverted)
+
+
+def _convert(spec: object, **units: str) -> None:
+    for name, unit in units.items():
+        vars(spec)[name] = in_unit(name, getattr(spec, name), unit)

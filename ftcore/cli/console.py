@@ -12,9 +12,9 @@ from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 from rich.text import Text
 
+from ftcore.base.forks import in_children
 from ftcore.cli.output import guard_output, settle_log
 from ftcore.cli.terminal import printable
-from ftcore.forks import in_children
 
 log = logging.getLogger("ftcore")
 

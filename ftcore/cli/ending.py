@@ -10,8 +10,8 @@ import time
 from collections.abc import Coroutine
 from typing import Any, NoReturn, TypeVar
 
+from ftcore.base.forks import in_children
 from ftcore.cli.output import settle_output
-from ftcore.forks import in_children
 
 Result = TypeVar("Result")
 

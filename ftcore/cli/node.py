@@ -29,10 +29,10 @@ def run_with_signals(
     """A node that runs plugins gives `if_blocked`, to be said if it must be ended by force."""
     import asyncio
 
+    from ftcore.base.loop_memory import for_a_loop
     from ftcore.cli.console import log_to_console, tell_figures
     from ftcore.cli.ending import run_to_end
     from ftcore.cli.sentinel import Sentinel
-    from ftcore.loop_memory import for_a_loop
 
     async def run(node: Node) -> None:
         task = asyncio.create_task(node.run())

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ftcore.base.errors import InputError
+from ftcore.base.secrecy import up_to_a_secret
 
 if TYPE_CHECKING:
     from ftcore.settings import Settings
@@ -51,7 +52,7 @@ def load_settings(config: Path | None, assignments: list[str] | None, **flags: A
     for assignment in assignments or []:
         name, equals, text = assignment.partition("=")
         if not equals or not name.strip():
-            raise InputError(f"--set takes NAME=VALUE, not {assignment!r:.80}")
+            raise InputError(f"--set takes NAME=VALUE, not {up_to_a_secret(assignment)!r:.80}")
         layers.append(nest(name.strip().split("."), text))
     return Settings.load(config, **merge(*layers, _given(flags)))
 

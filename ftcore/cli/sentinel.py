@@ -13,10 +13,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Self, TextIO
 
+from ftcore.base.forks import in_children, keep_from_children
 from ftcore.cli.console import log
 from ftcore.cli.ending import end_at_once
 from ftcore.cli.signals import on_stop_signals
-from ftcore.forks import in_children, keep_from_children
 
 _LOOK_S = 0.25
 # Counted in looks, so that a pause of the whole process is not held against the event loop.

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from types import FrameType
 
-from ftcore.forks import in_children
+from ftcore.base.forks import in_children
 
 _STOPS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 

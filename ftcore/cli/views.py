@@ -133,6 +133,9 @@ def _mean(values: Sequence[float]) -> str:
 
 def print_verdict(figures: dict[str, Any]) -> None:
     print(f"scheduling: {Scheduling(**figures['scheduling'])}")
+    if limit := figures["throttling"]:
+        stop_ms, of_ms = (limit["period_us"] - limit["runtime_us"]) / 1e3, limit["period_us"] / 1e3
+        print(f"throttling: a real-time loop that never sleeps loses {stop_ms:g} ms in {of_ms:g}")
     print(
         "{law} step: {step_us[to_command]:.0f} µs to the command, {step_us[whole]:.0f} µs in all, "
         "of a {frame_period_us:.0f} µs frame".format(**figures)

@@ -13,6 +13,7 @@ from ftcore.base.errors import BackendError, FtcoreError, words_for
 from ftcore.calibration.knowledge import Knowledge
 from ftcore.calibration.limits import MAX_TAPS
 from ftcore.realtime.abi import Backend, Switch
+from ftcore.realtime.camera.pace import rest_between_polls_ns
 from ftcore.realtime.devices.driver import Driver
 
 Array = NDArray[np.float64]
@@ -150,6 +151,7 @@ class Bench:
                 return
             if time.monotonic() > deadline:
                 raise BackendError(f"the camera sent no frame for {_SILENCE_S:g} s")
+            time.sleep(rest_between_polls_ns(self._period_s) / 1e9)  # The backend may never wait.
         raise StoppedError("stopped before the end, so nothing was saved")
 
     def _take_over(self) -> None:

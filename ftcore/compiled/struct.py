@@ -27,8 +27,8 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
+from ftcore.base.loop_memory import CACHE_LINE, aligned_zeros
 from ftcore.compiled.jit import intrinsic
-from ftcore.loop_memory import CACHE_LINE, aligned_zeros
 
 Floats1 = Annotated[NDArray[np.float64], types.float64[::1]]
 Floats2 = Annotated[NDArray[np.float64], types.float64[:, ::1]]

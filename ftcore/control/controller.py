@@ -56,14 +56,15 @@ class Controller:
     def step(self, frame: ArrayLike | None) -> NDArray[np.float64]:
         """Take (channels, outputs) dark-subtracted electrons, and return (telescopes,) volts.
 
-        A frame with NaN or infinity is a prediction-only step. So is None, which stands for a
-        frame that was missed: no command went out for it, so the last one is returned again.
+        A frame with NaN, infinity or a masked pixel is a prediction-only step. So is None, which
+        stands for a frame that was missed: no command went out for it, so the last one is returned
+        again.
         """
         if frame is None:
             _step(self._core, self._pixels, MISSED)
             return self._volts.copy()
-        if not (isinstance(frame, np.ndarray) and frame.dtype.kind == "f"):
-            frame = real_array("frame", frame)
+        if not (type(frame) is np.ndarray and frame.dtype.kind == "f"):
+            frame = real_array("frame", frame, "electron", missing=np.nan)
         if frame.shape != self._pixels.shape:
             raise InputError(
                 f"frame has shape {frame.shape}, but the calibration's (channels, outputs) "
@@ -108,22 +109,22 @@ class Controller:
     @property
     def setpoint(self) -> NDArray[np.float64]:
         """µm for each telescope. The loop holds p_j − p_k = s_j − s_k."""
-        return self._per_telescope("setpoint", self._core.orders.setpoint_um, np.inf)
+        return self._per_telescope("setpoint", self._core.orders.setpoint_um, np.inf, "um")
 
     @setpoint.setter
     def setpoint(self, value: ArrayLike) -> None:
         limit_um = self.settings.setpoint_limit_um
-        self._core.orders.setpoint_um = self._per_telescope("setpoint (µm)", value, limit_um)
+        self._core.orders.setpoint_um = self._per_telescope("setpoint (µm)", value, limit_um, "um")
 
     @property
     def curvature(self) -> NDArray[np.float64]:
         """D in rad for each telescope, where its light carries a phase of D·(1 − λ0/λ)²."""
-        return self._per_telescope("curvature", self._core.orders.curvature_rad, np.inf)
+        return self._per_telescope("curvature", self._core.orders.curvature_rad, np.inf, "rad")
 
     @curvature.setter
     def curvature(self, value: ArrayLike) -> None:
         self._core.orders.curvature_rad = self._per_telescope(
-            "curvature (rad)", value, MAX_CURVATURE_RAD
+            "curvature (rad)", value, MAX_CURVATURE_RAD, "rad"
         )
 
     @property
@@ -144,5 +145,7 @@ class Controller:
     def hold(self, value: bool) -> None:
         self._core.orders.hold = flag("hold", value)
 
-    def _per_telescope(self, name: str, value: ArrayLike, limit: float) -> NDArray[np.float64]:
-        return finite_array(name, value, {"telescopes": self.calibration.telescopes}, limit)
+    def _per_telescope(
+        self, name: str, value: ArrayLike, limit: float, unit: str
+    ) -> NDArray[np.float64]:
+        return finite_array(name, value, {"telescopes": self.calibration.telescopes}, limit, unit)

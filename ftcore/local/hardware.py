@@ -4,6 +4,8 @@ import logging
 import time
 from collections.abc import Callable
 
+import numba
+
 from ftcore.base.errors import InputError, TrackerError
 from ftcore.calibration.knowledge import Knowledge
 from ftcore.realtime.abi import Backend
@@ -17,6 +19,8 @@ def make_backend(
     settings: Settings, registry: Registry | None = None, give_up: Callable[[], bool] = bool
 ) -> Backend:
     """Return a backend that is not yet open. A wait for its hardware ends once `give_up()`."""
+    if numba.config.DISABLE_JIT:
+        raise InputError("NUMBA_DISABLE_JIT is set, but the loop runs only compiled. Unset it.")
     backend, known = find_backend(settings, registry, give_up)
     if "v2pm" not in known.facts:
         raise InputError(

@@ -30,7 +30,7 @@ def remarks(settings: Settings, registry: Registry) -> Iterator[str]:
     sections = {name: one for name, one in registry.sections(settings).items() if one}
     for section, model in sections.items():
         for name in type(model).model_fields:
-            if (variable := f"FTCORE_{section}_{name}".upper()) in os.environ:
+            if os.environ.get(variable := f"FTCORE_{section}_{name}".upper(), "").strip():
                 meant = f"FTCORE_{section}__{name}".upper()
                 yield f"{variable} is passed over. Did you mean {meant}?"
 

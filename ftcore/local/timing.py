@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ftcore.base.scheduling import Scheduling
+from ftcore.base.scheduling import Scheduling, throttling
 from ftcore.local.hardware import make_backend
 from ftcore.local.tracker import FringeTracker
 from ftcore.realtime.engine import Engine
@@ -106,6 +106,7 @@ def time_both_loops(
         "frame_period_us": 1e6 * period_s,
         "empty_loop": {name: one for name, one in empty.figures().items() if name != "step_us"},
         "scheduling": dataclasses.asdict(scheduling),
+        "throttling": throttling(),
     }
     figures["can_run"], figures["verdict"] = _verdict(figures)
     return figures
@@ -120,6 +121,10 @@ def _verdict(figures: dict[str, Any]) -> tuple[bool, str]:
     if missed_share(figures) <= _MAX_MISSED_SHARE:
         return True, "This machine can run the loop."
     problem = f"The loop missed {missed_share(figures):.1%} of frames, over the 0.1% allowed."
+    busy_share = figures["step_us"]["whole"] / figures["frame_period_us"]
+    limit = figures["scheduling"]["priority"] and figures["throttling"]
+    if limit and busy_share > _MAX_BUSY_SHARE * limit["runtime_us"] / limit["period_us"]:
+        return False, f"{problem} The kernel may be throttling it: see kernel.sched_rt_runtime_us."
     if missed_share(figures["empty_loop"]) <= _MAX_MISSED_SHARE:
         return False, f"{problem} An empty loop did not, so give it a CPU with realtime.cpu."
     remedy = "Allow SCHED_FIFO." if not figures["scheduling"]["priority"] else "Isolate a CPU."

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from ftcore.base.errors import BackendError, FtcoreError, TrackerError, words_for
+from ftcore.base.loop_memory import for_a_loop
 from ftcore.local.assembly import assemble, open_hardware
 from ftcore.local.remarks import remarks
 from ftcore.local.session import LocalSession
-from ftcore.loop_memory import for_a_loop
 from ftcore.runtime.exiting import at_exit
 from ftcore.runtime.lifetime import OwnedTracker
 from ftcore.runtime.plugins.registry import Registry

@@ -7,12 +7,12 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ftcore.base.errors import BackendError, FtcoreError, InputError
+from ftcore.base.loop_memory import pinned_stack
 from ftcore.base.scheduling import RealtimeSettings, Scheduling, request_scheduling
 from ftcore.control.core import Core
 from ftcore.control.driving.orders import Orders
 from ftcore.control.estimating.model import Model
 from ftcore.control.settings import ControlSettings
-from ftcore.loop_memory import pinned_stack
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend, check_ports
 from ftcore.realtime.loop import Loop, park, run_frames
 

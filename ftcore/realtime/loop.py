@@ -15,6 +15,7 @@ from ftcore.control.stages.guard import adopt_model
 from ftcore.control.step import INVALID, MISSED, SEEN, prepare, respond
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend
 from ftcore.realtime.camera.checks import EARLY, FRESH, STALE, Camera, check_frame
+from ftcore.realtime.camera.pace import rest_between_polls_ns
 from ftcore.realtime.camera.pixels import Readout, to_electrons
 from ftcore.realtime.camera.repeats import note_mirrors
 from ftcore.realtime.clock import now_ns, other_threads_ns, sleep_ns
@@ -63,6 +64,7 @@ class Loop(Struct):
     write_context: int
     period_ns: int
     silence_ns: int
+    rest_ns: int
     paced: bool
     waits_for_gil: bool
     keeps_pixels: bool
@@ -97,6 +99,7 @@ class Loop(Struct):
             stop=np.zeros(1),
             period_ns=round(calibration.frame_period * 1e9),
             silence_ns=round(max(_SILENCE_S, 4 * calibration.frame_period) * 1e9),
+            rest_ns=rest_between_polls_ns(calibration.frame_period),
             empty=empty,
             keeps_pixels=keeps_pixels,
             paced=not backend.lockstep,
@@ -125,12 +128,15 @@ def run_frames(loop: Loop, rows: int) -> int:
     """Publish this many rows, unless told to stop. Return OK, or what the backend returned."""
     loop.heard_ns = now_ns()
     while rows > 0 and load_acquire(loop.stop, 0) == 0:
+        asked_ns = now_ns()
         status = _read(loop)
         if status not in (OK, TIMED_OUT):
             return status
         read_ns = now_ns()
         verdict = _check(loop, read_ns) if status == OK else _SILENT
         if not _makes_a_row(loop, verdict, read_ns):
+            if read_ns - asked_ns < _WAIT_NS:  # The backend may never wait.
+                sleep_ns(loop.rest_ns)
             continue
         status = _serve_frame(loop, verdict, read_ns)
         # In lockstep this is the event loop's thread, which must not sit out a long silence.
@@ -194,9 +200,8 @@ def _makes_a_row(loop: Loop, verdict: int, read_ns: int) -> bool:
     waited_ns = read_ns - loop.heard_ns
     if verdict == _SILENT:
         return waited_ns >= loop.silence_ns
-    if verdict == STALE and loop.paced and waited_ns < _STALE_PERIODS * loop.period_ns:
-        sleep_ns(min(loop.period_ns // 16, _WAIT_NS))  # A hung camera may answer at once.
-        return False
+    if verdict == STALE and loop.paced:
+        return waited_ns >= _STALE_PERIODS * loop.period_ns
     return verdict != EARLY
 
 

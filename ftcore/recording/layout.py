@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ftcore.base.secrecy import without_secrets
 from ftcore.calibration import Calibration, arguments_of
 from ftcore.events import Event, ExposureEnded
 from ftcore.recording.growing import RESERVED
@@ -24,7 +25,6 @@ GAP = np.dtype([("first_frame", np.int64), ("frames", np.int64), ("unrecorded", 
 _CREATOR = f"ftcore {metadata.version('ftcore')}"
 _UNIX_EPOCH_MJD = 40_587
 _MAX_TEXT = 2000  # Escaped, that is still under the 28,799 bytes of a cell that CFITSIO reads.
-_SECRET = re.compile(r"token|password|secret")
 _UNITS_BY_ENDING = {
     "_um": "um",
     "_nm": "nm",
@@ -76,7 +76,7 @@ def frame_rows(block: Telemetry, utc_ns: NDArray[np.int64]) -> NDArray[np.void]:
 
 
 def fixed_tables(in_force: Mapping[str, Any], calibration: Calibration) -> bytes:
-    lines = json.dumps(_without_secrets(in_force), indent=1).encode().splitlines()
+    lines = json.dumps(without_secrets(in_force), indent=1).encode().splitlines()
     fields = {
         name: np.asarray(value)[None]
         for name, value in arguments_of(calibration).items()
@@ -118,13 +118,3 @@ def _details(event: Event) -> bytes:
         if name not in ("frame", "message")
     }
     return json.dumps(fields, default=lambda value: np.asarray(value).tolist()).encode()
-
-
-def _without_secrets(value: Any) -> Any:
-    """Recordings get passed around, and a token moves mirrors."""
-    if not isinstance(value, Mapping):
-        return value
-    return {
-        name: "(withheld)" if one and _SECRET.search(name) else _without_secrets(one)
-        for name, one in value.items()
-    }

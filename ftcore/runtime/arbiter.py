@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from ftcore.control.settings import (
     MAX_WAVEFORMS,
     ControlSettings,
 )
-from ftcore.telemetry.status import SourceStatus
+from ftcore.telemetry.status import Sources, SourceStatus
 
 Array = NDArray[np.float64]
 
@@ -81,7 +80,10 @@ class Arbiter:
         """Return the changes that a setpoint, a waveform or None stands for."""
         if isinstance(value, Waveform):
             return {"setpoint": self._zeros, "waveforms": (self._table(value),)}
-        return {"setpoint": self._vector("setpoint (µm)", value, self._limit_um), "waveforms": ()}
+        return {
+            "setpoint": self._vector("setpoint (µm)", value, self._limit_um, "um"),
+            "waveforms": (),
+        }
 
     def check_dispersion(self, value: Any) -> dict[str, Any]:
         if value is None:
@@ -89,8 +91,8 @@ class Arbiter:
         if not isinstance(value, Dispersion):
             raise InputError(f"dispersion must be an ftcore.Dispersion, not {value!r:.60}")
         return {
-            "curvature": self._vector("curvature (rad)", value.curvature, MAX_CURVATURE_RAD),
-            "offset": self._vector("dispersion offset (µm)", value.offset, self._limit_um),
+            "curvature": self._vector("curvature (rad)", value.curvature, MAX_CURVATURE_RAD, "rad"),
+            "offset": self._vector("dispersion offset (µm)", value.offset, self._limit_um, "um"),
         }
 
     def check_mobility(self, value: Any) -> dict[str, Any]:
@@ -170,7 +172,7 @@ class Arbiter:
             by_name: dict[str, Wishes] = {}
             for source, wishes in self._wishes.items():
                 by_name[source.name] = by_name.get(source.name, self._nothing) + wishes
-            self._statuses = MappingProxyType(
+            self._statuses = Sources(
                 {name: self._status(name, wishes) for name, wishes in by_name.items()}
             )
         return self._statuses
@@ -206,14 +208,14 @@ class Arbiter:
                 low, high = low + np.min(table.samples, 0), high + np.max(table.samples, 0)
         return np.asarray(np.maximum(high, -low))
 
-    def _vector(self, name: str, value: Any, limit: float) -> tuple[float, ...]:
+    def _vector(self, name: str, value: Any, limit: float, unit: str) -> tuple[float, ...]:
         if value is None:
             return self._zeros
-        return tuple(finite_array(name, value, self._axes, limit).tolist())
+        return tuple(finite_array(name, value, self._axes, limit, unit).tolist())
 
     def _table(self, waveform: Waveform) -> WaveformTable:
         axes = {"samples": None} | self._axes
-        samples = finite_array("waveform (µm)", waveform.samples, axes, self._limit_um)
+        samples = finite_array("waveform (µm)", waveform.samples, axes, self._limit_um, "um")
         if len(samples) > MAX_WAVEFORM_SAMPLES:
             raise InputError(f"a waveform may have at most {MAX_WAVEFORM_SAMPLES} samples")
         return WaveformTable(

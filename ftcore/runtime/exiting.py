@@ -5,7 +5,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-from ftcore.forks import in_children
+from ftcore.base.forks import in_children
 
 
 @contextlib.contextmanager

@@ -49,7 +49,7 @@ class Exposure:
         It allows for the residual less the sensor's noise, for the time spent on a wrong fringe,
         and for time without a lock, which counts as no fringes. It knows nothing of dispersion.
         """
-        radians_per_um = 2 * np.pi / number_between("wavelength_um", wavelength_um, 0.1, 1000)
+        radians_per_um = 2 * np.pi / number_between("wavelength_um", wavelength_um, 0.1, 1000, "um")
         noise_rad2 = self._noise_rad2.value
         noise_um2 = noise_rad2 * (1 + noise_rad2) * (self._fringe_um / (2 * np.pi)) ** 2
         jitter_um2 = np.maximum(self._squared.value - noise_um2, 0)

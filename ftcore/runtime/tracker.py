@@ -12,6 +12,7 @@ from ftcore.base.checks import flag, number_between
 from ftcore.base.errors import BackendError, FtcoreError, TrackerError
 from ftcore.base.setpoints import Dispersion, Waveform
 from ftcore.base.state import TRACKING, State
+from ftcore.base.units import in_unit
 from ftcore.calibration import Calibration
 from ftcore.events import Event
 from ftcore.runtime.arbiter import Source
@@ -61,6 +62,7 @@ class Tracker:
         session = await self._enter()
         await asyncio.sleep(0)  # Even when locked already, so that a loop around this yields.
         status = session.status
+        timeout = in_unit("timeout", timeout, "s")
         deadline = None if timeout is None else status.frame + self._frames("timeout", timeout)
         if status.state == State.TRACKING and session.closed:
             return status.frame
@@ -168,7 +170,7 @@ class Tracker:
 
     def _frames(self, name: str, seconds: float) -> int:
         period_s = self.calibration.frame_period
-        return max(round(number_between(name, seconds, 0, _MAX_WAIT_S) / period_s), 1)
+        return max(round(number_between(name, seconds, 0, _MAX_WAIT_S, "s") / period_s), 1)
 
     async def _heed(self, waiting: Awaitable[int]) -> int:
         try:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import anyio
 
-from ftcore.forks import children_end_here
+from ftcore.base.forks import children_end_here
 
 Result = TypeVar("Result")
 

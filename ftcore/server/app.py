@@ -13,9 +13,10 @@ from starlette.exceptions import HTTPException
 from ftcore.base.errors import FtcoreError, InputError
 from ftcore.local.tracker import FringeTracker
 from ftcore.server import commands, readings, sockets
-from ftcore.server.guard import Guard, refusal
+from ftcore.server.guard import Guard, refusal, warn_of_open_proxy
 from ftcore.server.schemas import Problem
 from ftcore.server.service import Service
+from ftcore.settings.server import is_loopback
 
 _STATIC = Path(__file__).parent / "static"
 _PROBLEMS = {
@@ -53,7 +54,10 @@ def create_app(tracker: FringeTracker) -> FastAPI:
 
     for kind in (FtcoreError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, _as_problem)
-    app.add_middleware(Guard, settings=tracker.settings.server)
+    settings = tracker.settings.server
+    app.add_middleware(Guard, settings=settings)
+    if settings.token is None and not all(map(is_loopback, settings.allowed_hosts)):
+        warn_of_open_proxy("server.allowed_hosts is set, as for a proxy")
     return app
 
 

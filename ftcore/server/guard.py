@@ -3,6 +3,7 @@
 import hmac
 import ipaddress
 import json
+import logging
 import socket
 import time
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ MAX_BODY_BYTES = 2**18
 
 _BURST_S = 2.0
 _MAX_ADDRESSES = 1024
+_PROXY_HEADERS = ("forwarded", "x-forwarded-", "x-real-ip", "via")
 _PAGE_HEADERS = [
     (b"content-security-policy", b"default-src 'self'; frame-ancestors 'none'; base-uri 'none'"),
     (b"x-content-type-options", b"nosniff"),
@@ -27,6 +29,15 @@ _PAGE_HEADERS = [
 
 def refusal(status: int, message: str, headers: Mapping[str, str] | None = None) -> Response:
     return Response(json.dumps({"error": message}), status, headers, "application/json")
+
+
+def warn_of_open_proxy(sign: str) -> None:
+    """A proxy on this machine connects from loopback. It may have a log-in, so it is let in."""
+    logging.getLogger("ftcore").warning(
+        "%s, and there is no token: whoever reaches the proxy can move the mirrors. "
+        "Set FTCORE_SERVER__TOKEN, unless the proxy has a log-in of its own.",
+        sign,
+    )
 
 
 class Allowance:
@@ -56,6 +67,7 @@ class Guard:
         self._hosts = {name.lower() for name in names}
         self._allowances: dict[str, Allowance] = {}
         self._sockets = 0
+        self._watches_for_proxy = settings.token is None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -93,7 +105,16 @@ class Guard:
             return refusal(429, message, {"Retry-After": "1"})
         if not denied and scope["type"] == "websocket" and self._sockets >= settings.max_clients:
             return refusal(429, f"over the limit of {settings.max_clients} clients")
+        if self._watches_for_proxy and not denied and self._is_forwarded(headers):
+            self._watches_for_proxy = False
+            warn_of_open_proxy("a request has come through a proxy")
         return denied
+
+    def _is_forwarded(self, headers: Headers) -> bool:
+        """Not every proxy adds a header, but one may pass on the name that it was reached by."""
+        host = _hostname(headers.get("host", "").lower())
+        named = host in map(str.lower, self._settings.allowed_hosts) and not is_loopback(host)
+        return named or any(name.startswith(_PROXY_HEADERS) for name in headers)
 
     def _is_ours(self, name: str, scope: Scope) -> bool:
         """A name that another's DNS could point here is not."""

@@ -11,9 +11,10 @@ from typing import Any
 import uvicorn
 from starlette.types import ASGIApp
 from uvicorn.protocols.http.h11_impl import H11Protocol
+from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
 from ftcore.base.errors import InputError
-from ftcore.forks import keep_from_children
+from ftcore.base.forks import keep_from_children
 from ftcore.server.link import MAX_MESSAGE_BYTES
 from ftcore.settings.server import ServerSettings, is_loopback
 
@@ -68,6 +69,12 @@ class _Connection(H11Protocol):
             old.transport.abort()
 
 
+class _WebSocket(WebSocketsSansIOProtocol):
+    def connection_made(self, transport: Any) -> None:
+        self.conn.debug = False  # Or a log at DEBUG would get the header with the token.
+        super().connection_made(transport)
+
+
 class _Server(uvicorn.Server):
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
@@ -81,10 +88,11 @@ async def serving(app: ASGIApp, listener: socket.socket) -> AsyncIterator[None]:
         log_config=None,
         access_log=False,
         lifespan="off",
+        workers=1,  # Or it would read WEB_CONCURRENCY.
         proxy_headers=False,  # Or any local page could claim another address.
         server_header=False,
         http=_Connection,
-        ws="websockets-sansio",
+        ws=_WebSocket,
         ws_max_size=MAX_MESSAGE_BYTES,
         ws_per_message_deflate=False,
         timeout_graceful_shutdown=2,

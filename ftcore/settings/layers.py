@@ -1,12 +1,11 @@
 """Settings from flags, variables and files, as nested tables that are laid over one another."""
 
-import tomllib
 from collections.abc import Mapping
 from typing import Any
 
 from pydantic import BaseModel
 
-from ftcore.base.errors import InputError
+from ftcore.settings.typed import Typed, as_table
 
 _LEVELS_OF_FIELDS = 2  # Sections and their settings. Deeper names may be a table's own keys.
 
@@ -32,25 +31,23 @@ def _overlay(below: Mapping[str, Any], layer: Mapping[str, Any], level: int) -> 
                 merged[name] = merged.pop(earlier)
         if isinstance(value, BaseModel):
             value = {field: getattr(value, field) for field in value.model_fields_set}
+        under = as_table(old := merged.get(name))
+        is_repeated = isinstance(old, Typed) and isinstance(value, Typed) and old == value
+        if level == 0 or (isinstance(under, Mapping) and not is_repeated):
+            value = as_table(value)
         if isinstance(value, Mapping):
-            under = merged.get(name)
             value = _overlay(under if isinstance(under, Mapping) else {}, value, level + 1)
         merged[name] = value
     return merged
 
 
 def nest(names: list[str], text: str) -> dict[str, Any]:
-    """Turn ["control", "law"] and "gravity" into nested tables. Lists and tables are TOML."""
-    value: Any = text.strip()
-    if value.lower() in ("none", "null"):
-        value = None
-    elif value[:1] in ("[", "{", '"', "'"):
-        try:
-            value = tomllib.loads(f"value = {value}")["value"]
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(f"{'.'.join(names)}: {text!r:.80} is not TOML: {error}") from None
-    elif [name.lower() for name in names] == ["plugins"]:
-        value = [name for name in value.split(",") if name.strip()]
+    """Turn ["control", "law"] and "gravity" into nested tables."""
+    value: Any = Typed(text.strip())
+    if [name.lower() for name in names] == ["plugins"]:
+        value = value.read("plugins", list)
+        if isinstance(value, str):
+            value = [name for name in value.split(",") if name.strip()]
     for name in reversed(names):
         value = {name.strip(): value}
     return dict(value)

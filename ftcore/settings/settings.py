@@ -2,12 +2,18 @@
 
 import difflib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, StringConstraints, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    StringConstraints,
+    model_serializer,
+    model_validator,
+)
 from pydantic_settings import (
     BaseSettings,
     InitSettingsSource,
@@ -15,15 +21,17 @@ from pydantic_settings import (
     SettingsConfigDict,
 )
 
-from ftcore.base.errors import suggestion
+from ftcore.base.errors import InputError, suggestion
 from ftcore.base.scheduling import RealtimeSettings
+from ftcore.base.secrecy import without_secrets
 from ftcore.base.section import Section
 from ftcore.control.settings import ControlSettings
 from ftcore.recording.settings import RecordSettings
 from ftcore.settings.layers import merge, nest
 from ftcore.settings.server import ServerSettings
 from ftcore.settings.toml_file import read_toml
-from ftcore.settings.validation import Model, model_within, validate
+from ftcore.settings.typed import untyped
+from ftcore.settings.validation import Model, fitted, model_within, validate
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, to_lower=True, min_length=1)]
 
@@ -51,7 +59,7 @@ class Settings(BaseSettings):
     tracker checks those against their plugins' models before it opens any hardware.
     """
 
-    model_config = SettingsConfigDict(extra="allow", frozen=True)
+    model_config = SettingsConfigDict(extra="allow", frozen=True, hide_input_in_errors=True)
 
     version: Literal[1] = Field(default=1, description="The version of the settings format.")
     backend: Name = Field(default="sim", description="The camera and the actuators.")
@@ -70,6 +78,12 @@ class Settings(BaseSettings):
     server: ServerSettings = ServerSettings()
     record: RecordSettings = RecordSettings()
 
+    def __init__(self, /, **values: Any) -> None:
+        for name, value in values.items():
+            if name.startswith("_") and value is not None:  # The base class would pass over it.
+                raise InputError(f"unknown setting {name!r}. Give a file to Settings.load.")
+        super().__init__(**values)
+
     @classmethod
     def load(cls, path: str | PathLike[str] | None = None, /, **overrides: Any) -> Self:
         """Take overrides first, then variables, then a TOML file. Raises `InputError`."""
@@ -79,11 +93,11 @@ class Settings(BaseSettings):
     @property
     def sections(self) -> dict[str, Any]:
         """The sections of backends and instruments, as they were given."""
-        return dict(self.model_extra or {})
+        return {name: untyped(one) for name, one in (self.model_extra or {}).items()}
 
     def section(self, name: str, model: type[Model]) -> Model:
         """Check one of those against its model. Raises `InputError`."""
-        return validate(model, self.sections.get(name, {}), name)
+        return validate(model, (self.model_extra or {}).get(name, {}), name)
 
     @classmethod
     def settings_customise_sources(
@@ -96,7 +110,7 @@ class Settings(BaseSettings):
     ) -> tuple[PydanticBaseSettingsSource, ...]:
         # The stock source ignores variables for sections that the model does not declare.
         given = merge(_environment(), getattr(init_settings, "init_kwargs", {}))
-        return (InitSettingsSource(settings_cls, given),)
+        return (InitSettingsSource(settings_cls, fitted(settings_cls, given)),)
 
     @model_validator(mode="after")
     def _extras_are_sections(self) -> Self:
@@ -105,11 +119,20 @@ class Settings(BaseSettings):
                 raise ValueError(f"unknown setting {name!r}. {suggestion(name, _all_names())}")
         return self
 
+    @model_serializer(mode="wrap")
+    def _with_sections_read(self, dump: SerializerFunctionWrapHandler) -> Any:
+        return dump(self.model_copy(update=self.sections))
+
+    def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
+        sections = without_secrets(self.sections)
+        for name, value in super().__repr_args__():
+            yield name, sections.get(name, value)
+
 
 def _environment() -> dict[str, Any]:
     layers, known = [], set(_all_names()) - {"version"}
     for variable, text in os.environ.items():
-        if variable.upper().startswith(_PREFIX):
+        if variable.upper().startswith(_PREFIX) and text.strip():  # An empty one is unset.
             names = variable[len(_PREFIX) :].lower().split("__")
             # Other programs may use our prefix, so only what looks like a setting counts.
             if len(names) > 1 or difflib.get_close_matches(names[0], known, cutoff=0.85):

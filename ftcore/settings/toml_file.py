@@ -8,6 +8,7 @@ from os import PathLike
 from typing import Any
 
 from ftcore.base.errors import InputError
+from ftcore.base.secrecy import up_to_a_secret
 from ftcore.files.reading import decoded, read_bytes
 from ftcore.files.versions import check_version
 
@@ -45,7 +46,7 @@ def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
             "%s is not UTF-8, so it was read as Windows-1252. If %.200r is not what you wrote, "
             "save it as UTF-8.",
             path,
-            line.strip(),
+            up_to_a_secret(line.strip()),
         )
     for name in [name for name in values if name.lower() == "version"]:
         version = values.pop(name)
@@ -74,4 +75,4 @@ def _line_at(error: Exception, text: str) -> str:
     found = re.search(r"at line (\d+)", str(error))
     line = lines[min(int(found[1]), len(lines)) - 1 if found else -1].strip()[:_LONGEST_SHOWN]
     hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
-    return f": {line!r}. {hint}".rstrip()
+    return f": {up_to_a_secret(line)!r}. {hint}".rstrip()

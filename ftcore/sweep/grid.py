@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ftcore.base.errors import InputError
+from ftcore.base.secrecy import is_secret, up_to_a_secret
 from ftcore.local.assembly import assemble
 from ftcore.local.remarks import is_used
 from ftcore.runtime.plugins.registry import Registry
@@ -98,7 +99,9 @@ def _axis(text: str) -> tuple[str, list[str]]:
     name, _, listed = text.partition("=")
     name, values = name.strip().lower(), split_values(listed)
     if not name or not all(values):
-        raise InputError(f"--vary takes NAME=VALUE,VALUE,..., not {text!r:.80}")
+        raise InputError(f"--vary takes NAME=VALUE,VALUE,..., not {up_to_a_secret(text)!r:.80}")
+    if is_secret(name):
+        raise InputError(f"{name} cannot be varied: it is a secret, and the results would show it")
     if name in _SET_BY_THE_SWEEP:
         raise InputError(f"{name} cannot be varied: a sweep runs the simulator in lockstep")
     return name, values

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.base.baselines import pairs
+from ftcore.base.errors import InputError
 
 
 class Telemetry(Mapping[str, NDArray[Any]]):
@@ -27,7 +28,11 @@ class Telemetry(Mapping[str, NDArray[Any]]):
     @classmethod
     def join(cls, blocks: Sequence["Telemetry"]) -> "Telemetry":
         """Put one or more blocks from one tracker end to end."""
+        if not blocks:
+            raise InputError("there are no blocks to join; a stream's drain() may return none")
         first = blocks[0]
+        if any(block._rows.dtype != first._rows.dtype for block in blocks[1:]):
+            raise InputError("blocks with different columns cannot be joined")
         rows = np.concatenate([_opaque(block._rows) for block in blocks]).view(first._rows.dtype)
         return cls(rows, first.frame_period, first._extras, sum(block.lost for block in blocks))
 
@@ -73,6 +78,9 @@ class Telemetry(Mapping[str, NDArray[Any]]):
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._rows, self.frame_period, dict(self._extras), self.lost)
 
     def __repr__(self) -> str:
         return f"<Telemetry: {self.frames} frames>"

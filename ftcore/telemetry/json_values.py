@@ -4,14 +4,13 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from types import MappingProxyType
 from typing import Any
 
 from pydantic import TypeAdapter
 
 from ftcore import events
 from ftcore.events import Event
-from ftcore.telemetry.status import Status
+from ftcore.telemetry.status import Sources, Status
 
 _EVENTS = {name.lower(): getattr(events, name) for name in events.__all__}
 
@@ -32,7 +31,7 @@ def as_plain(value: Any) -> Any:
 def status_from_plain(values: dict[str, Any]) -> Status:
     latency = {name: math.nan if us is None else us for name, us in values["latency_us"].items()}
     status: Status = _adapter(Status).validate_python(_with_nan(values) | {"latency_us": latency})
-    return dataclasses.replace(status, sources=MappingProxyType(status.sources))
+    return dataclasses.replace(status, sources=Sources(status.sources))
 
 
 def event_from_plain(values: dict[str, Any]) -> Event:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, NoReturn
 
 from ftcore.base.scheduling import Scheduling
 from ftcore.base.state import State
@@ -24,6 +25,18 @@ class SourceStatus:
     hold: bool
     error: str | None
     """Why it was set aside."""
+
+
+class Sources(dict[str, SourceStatus]):
+    """Read-only, since statuses share it. A mapping proxy could not be pickled or copied."""
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise TypeError("a status is read-only")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
 
 
 @dataclass(frozen=True)

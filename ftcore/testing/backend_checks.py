@@ -63,13 +63,15 @@ def _timeout(trial: Trial) -> str | None:
 
 
 def _newest(trial: Trial) -> str | None:
-    """Only a queue gives frames faster than they are made. A stall of ours just lengthens it."""
+    """Only a queue gives frames faster than they are made. After a stall, the count starts anew."""
     time.sleep(_PAUSE_FRAMES * trial.period_s)
-    start_s = time.monotonic()
-    for count in range(10 * _PAUSE_FRAMES):
+    surplus_frames, read_s = 0.0, time.monotonic()
+    for _ in range(10 * _PAUSE_FRAMES):
         if not trial.bench.driver.read(0):
             break
-        if count > (time.monotonic() - start_s) / trial.period_s + _PAUSE_FRAMES / 2:
+        before_s, read_s = read_s, time.monotonic()
+        surplus_frames = max(surplus_frames + 1 - (read_s - before_s) / trial.period_s, 0)
+        if surplus_frames > 1 + _PAUSE_FRAMES / 2:
             return "after a pause it gave old frames one by one, where the loop needs the newest"
     return None
 

@@ -15,7 +15,9 @@ def simulated_tracker(*plugins: object, **settings: Any) -> "ftcore.FringeTracke
 
 async def record(tracker: "ftcore.Tracker", seconds: float) -> "ftcore.Telemetry":
     """Let this much time pass on the tracker's clock, and return every frame of it."""
-    frames = max(round(seconds / tracker.calibration.frame_period), 1)
+    from ftcore.base.units import in_unit
+
+    frames = max(round(in_unit("seconds", seconds, "s") / tracker.calibration.frame_period), 1)
     end = tracker.status.frame + frames
     blocks: list[ftcore.Telemetry] = []
     async with tracker.telemetry() as stream:

@@ -39,7 +39,10 @@ class Gra4mat:
     async def ftcore_dispersion(self, status: Status) -> Dispersion | None:
         if self._corrector is None:
             return None
-        return self._corrector.update(status, self.air_path_m(status.time_s))
+        path_m = self.air_path_m(status.time_s)
+        if type(path_m) is not np.ndarray:  # The setting of that name converts any unit.
+            path_m = np.array(Gra4matSettings.model_validate({"air_path_m": path_m}).air_path_m)
+        return self._corrector.update(status, path_m)
 
     @hookimpl
     async def ftcore_run(self, tracker: Tracker) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import ftcore
 from ftcore.base.state import TRACKING
 from tests.benchmarks.common import table
-from tests.cli.bad_logs import closed_pipe, full_disk, full_pipe, night
+from tests.helpers.programs.bad_logs import closed_pipe, full_disk, full_pipe, night
 
 NIGHT_S, AFTER_FORK_S = 20, 4
 

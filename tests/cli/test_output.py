@@ -12,8 +12,16 @@ import httpx
 import pytest
 
 import ftcore
-from tests.cli.bad_logs import closed_pipe, fill, free_port, full_disk, full_pipe, night, started
 from tests.helpers.processes import PATIENCE_S, until
+from tests.helpers.programs.bad_logs import (
+    closed_pipe,
+    fill,
+    free_port,
+    full_disk,
+    full_pipe,
+    night,
+    started,
+)
 
 NODE = """
 import asyncio, logging, sys, warnings

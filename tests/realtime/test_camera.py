@@ -1,7 +1,9 @@
 """The camera's checks on a made-up clock, then what the loop does about each fault."""
 
 import asyncio
+import hashlib
 import itertools
+import threading
 import time
 
 import numpy as np
@@ -300,7 +302,28 @@ async def test_on_the_wall_clock_time_goes_on_while_the_camera_hangs():
     assert camera_events(events) == ["repeated_frame"]
 
 
-async def test_a_backend_that_waits_for_the_gil_is_not_taken_for_a_slow_camera():
+@pytest.fixture
+def most_of_a_cpu():
+    """The loop knows a busy host by its processor time. A crowded machine shares that by thread."""
+    start_s, used_s, done = time.monotonic(), time.thread_time(), threading.Event()
+    while time.thread_time() < used_s + 0.03:
+        pass
+    crowding = (time.monotonic() - start_s) / 0.03
+
+    def work_without_the_gil():
+        while not done.is_set():
+            hashlib.pbkdf2_hmac("sha256", b"", b"", 200_000)
+
+    threads = [threading.Thread(target=work_without_the_gil) for _ in range(int(crowding / 2))]
+    for thread in threads:
+        thread.start()
+    yield
+    done.set()
+    for thread in threads:
+        thread.join()
+
+
+async def test_a_backend_that_waits_for_the_gil_is_not_taken_for_a_slow_camera(most_of_a_cpu):
     backend, read = Still(), Still.read
     backend.lockstep = False
     backend.read = lambda _: time.sleep(8e-4) or read(backend, 0)

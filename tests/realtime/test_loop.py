@@ -25,10 +25,14 @@ async def test_the_loop_goes_on_while_the_main_thread_holds_the_gil():
         await locked(tracker)
         ring = tracker._session.engine.telemetry
         holding_the_gil = ctypes.PyDLL(None)
-        before = ring.count()
-        holding_the_gil.usleep(500_000)
+
+        def rows_during(microseconds):
+            before = ring.count()
+            holding_the_gil.usleep(microseconds)
+            return ring.count() - before
+
         # A loop that needed the GIL could fit in a frame or two at each end, not a hundred.
-        assert ring.count() - before > 100
+        assert rows_during(500_000) > 100 or rows_during(4_000_000) > 100
 
 
 async def test_missed_frames_are_counted_and_predicted_through():

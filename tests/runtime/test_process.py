@@ -41,7 +41,7 @@ ENDINGS = {
 }
 FORKS = """
 import numpy as np
-from ftcore.loop_memory import for_a_loop
+from ftcore.base.loop_memory import for_a_loop
 from tests.helpers.plant import Plant
 
 def exit_code(child):

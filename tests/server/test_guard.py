@@ -67,6 +67,34 @@ async def test_another_address_needs_a_token():
             assert (await api.post("/api/start")).status_code == 403
 
 
+@pytest.mark.parametrize(
+    "headers",
+    [{"x-forwarded-for": "192.0.2.9"}, {"forwarded": "for=192.0.2.9"}, {"host": "Bench.test:443"}],
+)
+async def test_a_proxy_with_no_token_works_and_its_owner_is_told_once(headers, caplog):
+    named = {"allowed_hosts": ["bench.test"] if "host" in headers else ["localhost"]}
+    async with served(server=named) as (_, url), http(url) as api:
+        assert (await api.get("/api/status")).status_code == 200
+        at_start = caplog.text.count("whoever reaches the proxy can move the mirrors")
+        for _ in range(2):
+            assert (await api.post("/api/stop", headers=headers)).status_code == 200
+    assert at_start == ("host" in headers)
+    assert caplog.text.count("whoever reaches the proxy can move the mirrors") == at_start + 1
+
+
+async def test_a_token_needs_no_warning_and_reaches_no_log(caplog, monkeypatch):
+    monkeypatch.setenv("WEB_CONCURRENCY", "auto")  # Meant for some other server.
+    caplog.set_level("DEBUG")
+    headers = {"host": "bench.test", "authorization": f"Bearer {TOKEN}"}
+    server = {"token": TOKEN, "allowed_hosts": ["bench.test"]}
+    async with served(server=server) as (tracker, url), http(url) as api:
+        assert (await api.post("/api/stop", headers=headers)).status_code == 200
+        async with ftcore.connect(url, settings=tracker.settings):
+            pass
+    assert "move the mirrors" not in caplog.text
+    assert TOKEN not in caplog.text
+
+
 def test_the_token_is_never_printed():
     assert TOKEN not in command("config", f"--set=server.token={TOKEN}").stdout
     with pytest.raises(ftcore.InputError, match="8 to 256") as refusal:

@@ -28,7 +28,9 @@ class Live(Toy):
 
     def read(self, timeout_s):
         wait_s = self.start_s + (self.number + 1) * self.period_s - time.monotonic()
-        time.sleep(max(wait_s if self.waits_too_long else min(wait_s, timeout_s), 0))
+        wait_s = wait_s if self.waits_too_long else min(wait_s, timeout_s)
+        if wait_s > 0:  # On a busy machine, even a sleep of zero outlasts a frame.
+            time.sleep(wait_s)
         newest = int((time.monotonic() - self.start_s) / self.period_s)
         if newest <= self.number and not self.waits_too_long:
             return None
@@ -156,7 +158,8 @@ def test_a_queue_is_found_even_if_the_machine_stalls_meanwhile():
     toy, polls = changed(Live(), queues=True), itertools.count()
 
     def read(timeout_s):
-        time.sleep(0.03 * (timeout_s == 0 and next(polls) == 3))
+        if timeout_s == 0 and next(polls) == 3:
+            time.sleep(0.25)  # More frames than the check will ever read.
         return Live.read(toy, timeout_s)
 
     with pytest.raises(AssertionError, match="\nnewest"):

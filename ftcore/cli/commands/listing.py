@@ -5,8 +5,10 @@ import sys
 from typing import Any
 
 import tomli_w
+from pydantic import SecretStr
 
 from ftcore.base.errors import InputError
+from ftcore.base.secrecy import is_secret, without_password
 from ftcore.cli.terminal import printable
 from ftcore.hookspecs import Factory
 from ftcore.local.remarks import remarks
@@ -14,13 +16,28 @@ from ftcore.runtime.plugins.marked_hooks import HOOKS, marked_hooks
 from ftcore.runtime.plugins.registry import Ready, Registry
 from ftcore.settings import Settings
 
+_MASKED = str(SecretStr("any"))
+
 
 def settings_in_force(settings: Settings) -> dict[str, Any]:
     with contextlib.redirect_stdout(sys.stderr):
         registry = Registry()
         for remark in remarks(settings, registry):
             print(printable(f"warning: {remark}"))
-        return registry.in_force(settings)
+        return dict(_printable_settings(registry.in_force(settings)))
+
+
+def _printable_settings(value: Any) -> Any:
+    """A secret is left out, since whatever stood in for it would be read back as the secret."""
+    if isinstance(value, dict):
+        return {
+            name: _printable_settings(one)
+            for name, one in value.items()
+            if not (isinstance(one, str) and (is_secret(name) or one == _MASKED))
+        }
+    if isinstance(value, list):
+        return [_printable_settings(one) for one in value]
+    return without_password(value) if isinstance(value, str) else value
 
 
 def settings_as_toml(values: dict[str, Any]) -> str:

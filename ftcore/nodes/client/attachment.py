@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 from ftcore.base.errors import FtcoreError, InputError, LinkError
+from ftcore.base.secrecy import without_password
 from ftcore.nodes.client.tracker import RemoteTracker
 from ftcore.settings import Settings
 from ftcore.telemetry.json_values import as_plain
@@ -49,7 +50,9 @@ class Attachment:
                 task.cancel()
             await asyncio.gather(*jobs, *tasks, return_exceptions=True)
         for tracker in self._absent():
-            raise LinkError(f"{tracker.name} never joined a loop at {tracker.url}")
+            raise LinkError(
+                f"{tracker.name} never joined a loop at {without_password(tracker.url)}"
+            )
 
     async def _time_out(self) -> None:
         """The duration counts from when all have joined."""
@@ -71,7 +74,7 @@ class Attachment:
                 async with tracker:
                     told, has_joined = "", True
                     self.figures["joins"] += 1
-                    log.info("%s is attached to %s", tracker.name, tracker.url)
+                    log.info("%s is attached to %s", tracker.name, without_password(tracker.url))
                     while not (failure := self._look(tracker)):  # noqa: ASYNC110 (on the wall clock)
                         await asyncio.sleep(_LOOK_S)
                     return f"plugin {tracker.name} was set aside: {failure}"

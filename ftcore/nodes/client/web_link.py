@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import dataclasses
 import json
+import logging
 from urllib.parse import quote, urlsplit, urlunsplit
 
 import numpy as np
@@ -11,7 +12,8 @@ from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 
 from ftcore.base.errors import InputError, LinkError
-from ftcore.forks import keep_from_children
+from ftcore.base.forks import keep_from_children
+from ftcore.base.secrecy import without_password
 from ftcore.nodes.heartbeat import BEATS_PER_LEASE, Silence
 from ftcore.nodes.messages import Reply, Request
 from ftcore.nodes.words import Words
@@ -21,17 +23,19 @@ _MAX_MESSAGE_BYTES = 64 * 2**20
 _OPEN_TIMEOUT_S = 10.0
 _CLOSE_TIMEOUT_S = 1.0
 _TEMPORARY = (429, 502, 503, 504)
+_LOG = logging.getLogger("ftcore.websocket")
+_LOG.setLevel(logging.INFO)  # At DEBUG, the library logs the header with the token.
 
 
 class WebLink:
     def __init__(self, url: str, name: str, settings: ServerSettings) -> None:
-        self._url = url
+        self._url = without_password(url)
         try:
             parts = urlsplit(url)
             if not parts.hostname or parts.port == 0:
                 raise ValueError("it names no host and port")
         except ValueError as error:
-            raise InputError(f"{url!r:.80} is not a usable URL: {error}") from None
+            raise InputError(f"{self._url!r:.80} is not a usable URL: {error}") from None
         scheme = "wss" if parts.scheme == "https" else "ws"
         path, query = parts.path.rstrip("/") + "/api/link", f"name={quote(name, errors='replace')}"
         self._address = urlunsplit((scheme, parts.netloc, path, query, ""))
@@ -48,6 +52,7 @@ class WebLink:
                 self._address,
                 additional_headers=self._headers,
                 proxy=None,  # A proxy meant for the internet must not get the token.
+                logger=_LOG,
                 compression=None,
                 max_size=_MAX_MESSAGE_BYTES,
                 open_timeout=_OPEN_TIMEOUT_S,

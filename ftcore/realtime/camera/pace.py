@@ -15,6 +15,13 @@ _MIN_SLOW_SHARE = 0.75
 _WINDOWS_TO_BE_SURE = 2
 # A camera at over twice its rate would set the loop ringing long before a window ends.
 _MAX_PASSED_SHARE, _PASSED_MEMORY_FRAMES = 0.5, 16
+_POLLS_PER_FRAME = 16
+_REST_NS = (20_000, 1_000_000)  # A shorter sleep may be over before the thread has left its CPU.
+
+
+def rest_between_polls_ns(period_s: float) -> int:
+    """For a backend that has no frame and does not wait. The kernel throttles a real-time spin."""
+    return min(max(round(period_s * 1e9 / _POLLS_PER_FRAME), _REST_NS[0]), _REST_NS[1])
 
 
 class Pace(Struct):

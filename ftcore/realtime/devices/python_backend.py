@@ -7,15 +7,19 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ftcore.base.errors import BackendError, FtcoreError, words_for
+from ftcore.base.units import in_unit
 from ftcore.calibration.knowledge import Knowledge
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend, Port
 from ftcore.realtime.devices.driver import READ, WRITE
 
 _READ_RAISED, _WRITE_RAISED = -1, -2
+_UNITS = {"pixels": "adu", "volts": "V", "delay_line_um": "um", "extras": None}
 
 
 class Frame(NamedTuple):
     """What `PythonBackend.read` returns. Leave out whatever the hardware cannot tell.
+
+    Quantities are converted to these units, and a masked value counts as NaN.
 
     Args:
         pixels: (channels, outputs) ADU.
@@ -92,7 +96,9 @@ class _Calls:
                 raise BackendError(f"read must return a Frame or None, not {type(frame).__name__}")
             self._fill("pixels", frame.pixels, pixels, self._shape)
             numbers = self._view(stamp, (2,)).view(np.int64)
-            numbers[:] = numbers[0] if frame.number is None else frame.number, frame.ready_ns
+            if frame.number is not None:
+                numbers[0] = in_unit("Frame.number", frame.number, "")
+            numbers[1] = in_unit("Frame.ready_ns", frame.ready_ns, "ns", missing=0)
             widths = (self._telescopes, self._telescopes, self._extras)
             for name, width in zip(("volts", "delay_line_um", "extras"), widths, strict=True):
                 if (values := getattr(frame, name)) is not None:
@@ -115,6 +121,7 @@ class _Calls:
         return OK
 
     def _fill(self, name: str, values: ArrayLike, address: int, shape: tuple[int, ...]) -> None:
+        values = in_unit(f"Frame.{name}", values, _UNITS[name], missing=np.nan)
         if np.shape(values) != shape:
             raise BackendError(f"Frame.{name} has shape {np.shape(values)}, but must be {shape}")
         np.copyto(self._view(address, shape), values)

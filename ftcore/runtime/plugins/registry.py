@@ -13,7 +13,6 @@ from ftcore.base.errors import FtcoreError, InputError, suggestion
 from ftcore.hookspecs import Factory
 from ftcore.runtime.plugins.marked_hooks import hooks_of, marked_hooks, new_manager
 from ftcore.settings import Settings
-from ftcore.settings.validation import validate
 
 Kind = Literal["backend", "instrument", "link", "command"]
 
@@ -227,10 +226,9 @@ def _runtime_hooks(hooks: dict[str, Any]) -> dict[str, Any]:
 
 
 def _section(factory: Factory, settings: Settings) -> BaseModel | None:
-    given = settings.sections.get(factory.name.lower(), {})
     if factory.settings is not None:
-        return validate(factory.settings, given, factory.name)
-    if given:
+        return settings.section(factory.name.lower(), factory.settings)
+    if given := settings.sections.get(factory.name.lower()):
         raise InputError(f"unknown setting {factory.name}.{next(iter(given))}: it has no settings")
     return None
 

@@ -11,8 +11,8 @@ from typing import Any
 import anyio
 
 from ftcore.base.errors import InputError
+from ftcore.base.forks import children_end_here
 from ftcore.events import PluginBlocked, PluginFailed
-from ftcore.forks import children_end_here
 from ftcore.runtime.arbiter import Source
 from ftcore.runtime.plugins.registry import Instrument
 from ftcore.runtime.session import Receipt, Session, log

@@ -146,6 +146,8 @@ def run_relay(relay: Relay) -> int:
             publish(relay.frames, relay.frame, 0)
         elif status != TIMED_OUT:
             return status
+        else:  # The backend may never wait, and the kernel throttles a real-time spin.
+            sleep_ns(min(max(relay.period_ns // 16, 20_000), 1_000_000))
         if relay.relayed_frames == 0:
             continue
         # With a slow camera a read times out between frames, and the slew limit is for a frame.

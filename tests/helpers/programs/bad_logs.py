@@ -74,7 +74,7 @@ def night(log, folder, seconds):
     """Track with a recording, gra4mat and `busy_plugin`, ask the API meanwhile, then SIGTERM."""
     (info := folder / "busy-1.dist-info").mkdir()
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: busy\nVersion: 1\n")
-    (info / "entry_points.txt").write_text("[ftcore]\nbusy = tests.cli.busy_plugin\n")
+    (info / "entry_points.txt").write_text("[ftcore]\nbusy = tests.helpers.programs.busy_plugin\n")
     path = os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
     env = os.environ | {"PYTHONPATH": path, "BUSY_FOLDER": str(folder)}
     port, worker = free_port(), folder / "worker"

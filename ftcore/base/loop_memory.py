@@ -16,7 +16,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.forks import in_children
+from ftcore.base.forks import in_children
 
 CACHE_LINE = 64
 _CHUNK_BYTES = 2**18
