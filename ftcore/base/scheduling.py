@@ -1,6 +1,6 @@
 """Real-time priority and CPU affinity.
 
-Every call that only Linux has is in this module or, for files, in `ftcore.files.nameless`.
+Every call that only Linux has is here, in `loop_memory` or, for files, in `ftcore.files.nameless`.
 """
 
 import os
