@@ -66,7 +66,8 @@ static void beat(uint32_t life) {
 
 static int slot_is_taken(void) {
     uint32_t presence[SMALL_BLOCK_WORDS], sequence = ring[PRESENCE / 4 + AFTER];
-    if (read_block(PRESENCE, presence) && presence[0] == RUNNING) sleep(1);
+    /* A block that cannot be read may be a living instrument's. */
+    if (read_block(PRESENCE, presence) ? presence[0] == RUNNING : sequence != 0) sleep(1);
     return ring[PRESENCE / 4 + AFTER] != sequence;
 }
 
@@ -80,6 +81,7 @@ int main(int count, char **arguments) {
     int file = open(arguments[1], O_RDWR);
     ring = mmap(NULL, MAPPED_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
     if (ring == MAP_FAILED) return fail("cannot map the ring");
+    if (ring[0] != MAGIC || ring[1] != VERSION) sleep(1); /* Running nodes send these again. */
     if (ring[0] != MAGIC || ring[1] != VERSION) return fail("that is not a ring of version 1");
     if (slot_is_taken()) return fail("another instrument has the last slot");
     me = ((uint32_t)time(NULL) << 16 ^ (uint32_t)getpid()) | 1;
@@ -90,17 +92,21 @@ int main(int count, char **arguments) {
         float setpoint_um = atof(arguments[3 + telescope]);
         memcpy(&request[9 + telescope], &setpoint_um, sizeof setpoint_um);
     }
-    write_block(REQUEST, request, 9 + 3 * telescopes);
 
+    /* The request goes out with every beat: a write may be lost, or the loop's card be off. */
     uint32_t reply[SMALL_BLOCK_WORDS + 1] = {0};
     int answered = 0;
     for (int beats = 0; beats < PATIENCE_S * BEATS_PER_S && !answered; beats++) {
+        write_block(REQUEST, request, 9 + 3 * telescopes);
         beat(RUNNING);
         answered = read_block(REPLY, reply) >= 5 && reply[0] == me;
     }
     int taken = answered && reply[2] == 0;
     if (taken) puts("the loop has taken the setpoint");
-    for (int beats = 0; taken && beats < atof(arguments[2]) * BEATS_PER_S; beats++) beat(RUNNING);
-    beat(LEFT);
+    for (int beats = 0; taken && beats < atof(arguments[2]) * BEATS_PER_S; beats++) {
+        write_block(REQUEST, request, 9 + 3 * telescopes);
+        beat(RUNNING);
+    }
+    for (int beats = 0; beats < 3; beats++) beat(LEFT);
     return taken ? 0 : fail(answered ? (const char *)&reply[5] : "no loop has answered");
 }

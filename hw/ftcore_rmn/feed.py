@@ -36,13 +36,14 @@ class FeedReader:
         self._readers = [Reader(ring, place) for place in FEED]
         self._head = Reader(ring, FEED_HEAD)
         self._owner = owner
-        self._number = self._read_head() or 0
+        start = self._read_head() or 0
+        self._number = None if self._head.is_unsure else start
         self.damaged = 0
 
     def take(self) -> list[Words]:
         if (end := self._read_head()) is None:
             return []
-        unread = min((end - self._number) % _MODULUS, FEED_BLOCKS)
+        unread = 0 if self._number is None else min((end - self._number) % _MODULUS, FEED_BLOCKS)
         self._number = end
         messages: list[Words] = []
         parts: list[Words] = []

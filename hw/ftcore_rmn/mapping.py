@@ -7,7 +7,6 @@ import logging
 import mmap
 import os
 import stat
-import struct
 import time
 import weakref
 from collections.abc import Iterator
@@ -22,10 +21,9 @@ from ftcore_rmn.settings import RingSettings
 log = logging.getLogger("ftcore")
 
 _MIB = 2**20
-_HEADER = struct.Struct("<III")  # magic, version, bytes
 _UNFINISHED = b"ftcore is making this ring"  # If its maker is killed, the next node finishes it.
 _MAP_FIXED = 0x10
-_MENDING_S = 0.3  # Nodes that are running put a damaged header right within this time.
+_MENDING_S = 0.3  # Nodes that are running send the header several times within this.
 
 
 class Ring:
@@ -42,7 +40,7 @@ class Ring:
             self._identity = _identity(os.fstat(descriptor))
             self.is_file = stat.S_ISREG(os.fstat(descriptor).st_mode)
         _rings.add(self)
-        self._header = np.array([MAGIC, VERSION, self.size], np.uint32)
+        self._header = [MAGIC, VERSION, self.size]
         self._complaint = ""
         self.refresh()
 
@@ -51,7 +49,7 @@ class Ring:
         return self.words[place.start // 4 : end // 4]
 
     def refresh(self) -> None:
-        """Follow the path to a new file if it has one, and mend the header."""
+        """Follow the path to a new file if it has one, and send the header to every copy."""
         if self.is_file and not self._is_current():
             try:
                 self._remap()
@@ -59,8 +57,7 @@ class Ring:
                 if str(error) != self._complaint:
                     log.warning("staying on the old ring: %s", error)
                 self._complaint = str(error)
-        if (self.words[:3] != self._header).any():
-            self.words[:3] = self._header
+        _put_header(self.words, self._header)
 
     def _is_current(self) -> bool:
         try:
@@ -126,6 +123,8 @@ class Ring:
             while (size := os.fstat(descriptor).st_size) < end:
                 os.pwrite(descriptor, bytes(min(end - size, _MIB)), size)
             os.pwrite(descriptor, bytes(len(_UNFINISHED)), 0)
+            header = np.array([MAGIC, VERSION, self.size], np.uint32)
+            os.pwrite(descriptor, header.tobytes(), self.settings.offset_bytes)
         except OSError:
             os.ftruncate(descriptor, 0)
             raise
@@ -135,14 +134,14 @@ class Ring:
         is_file = stat.S_ISREG(facts.st_mode)
         room = facts.st_size - offset if is_file else 2**32
         self._refuse_if_small(room)
-        with mmap.mmap(descriptor, mmap.PAGESIZE, offset=offset) as page:
-            if overwrite or not any(page[:]):
-                self._refuse_if_small(size := min(room // _MIB * _MIB, self.size))
-                page[: _HEADER.size] = _HEADER.pack(MAGIC, VERSION, size)
-            magic, version, size = _HEADER.unpack_from(page)
-            if (magic, version, size) != (MAGIC, VERSION, self.size):
-                time.sleep(patience_s)
-            magic, version, size = _HEADER.unpack_from(page)
+        page = np.frombuffer(mmap.mmap(descriptor, mmap.PAGESIZE, offset=offset), np.uint32)
+        if not overwrite and _header_of(page) != [MAGIC, VERSION, self.size]:
+            time.sleep(patience_s)  # Even a blank card may be part of a ring that is in use.
+        if overwrite or _is_blank(page):
+            heard = 0 if overwrite else _header_of(page)[2]
+            self._refuse_if_small(size := heard or min(room // _MIB * _MIB, self.size))
+            _put_header(page, [MAGIC, VERSION, size])
+        magic, version, size = _header_of(page)
         remedy = "Delete the file" if is_file else "Run `ftcore rmn format`"
         if magic != MAGIC or (version == VERSION and size % _MIB):
             raise InputError(
@@ -155,7 +154,7 @@ class Ring:
                 f"version {VERSION}. {remedy} once its nodes have stopped."
             )
         self._refuse_if_small(size if size <= room else room, max(size, MIN_BYTES))
-        return int(size)
+        return size
 
     def _refuse_if_small(self, size: int, needed: int = MIN_BYTES) -> None:
         if size < needed:
@@ -173,6 +172,24 @@ def _leave_rings() -> None:
 
 _rings: weakref.WeakSet[Ring] = weakref.WeakSet()
 os.register_at_fork(after_in_child=_leave_rings)
+
+
+def _header_of(words: NDArray[np.uint32]) -> list[int]:
+    """Magic, version and bytes. Word by word, here and below: a card takes nothing wider."""
+    return [int(words[index]) for index in range(3)]
+
+
+def _put_header(words: NDArray[np.uint32], header: list[int]) -> None:
+    for index, word in enumerate(header):
+        words[index] = word
+
+
+def _is_blank(page: NDArray[np.uint32]) -> bool:
+    """Whether it holds only zeros, and perhaps a part of a header whose rest was lost."""
+    magic, version, size = header = _header_of(page)
+    if all(header) or magic not in (0, MAGIC) or version not in (0, VERSION) or size % _MIB:
+        return False
+    return not any(page[index] for index in range(len(header), len(page)))
 
 
 def _identity(facts: os.stat_result) -> tuple[int, int]:

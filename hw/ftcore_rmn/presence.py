@@ -47,7 +47,7 @@ class Watch:
 
     @property
     def alive(self) -> bool:
-        return self._has_beaten and not self.vacant
+        return self._has_beaten and self.life == Life.RUNNING and not self.vacant
 
     @property
     def dead(self) -> bool:
@@ -56,11 +56,13 @@ class Watch:
     @property
     def vacant(self) -> bool:
         """Neither this nor `alive` holds, until a node has had time to show which it is."""
-        return self.life != Life.RUNNING or self._silent_s > self._timeout_s
+        may_be_held = self.life == Life.RUNNING or self.reader.is_unsure
+        return not may_be_held or self._silent_s > self._timeout_s
 
     def look(self) -> None:
         now_s = time.monotonic()
-        self._silent_s += min(now_s - self._looked_s, _LONGEST_LOOK_S)
+        if self.life == Life.RUNNING or self.reader.is_unsure:
+            self._silent_s += min(now_s - self._looked_s, _LONGEST_LOOK_S)
         self._looked_s = now_s
         words = self.reader.read()
         if words is None or len(words) < 2 or words[0] not in set(Life):
@@ -87,7 +89,7 @@ class Post:
         self._beaten_s = 0.0
 
     def keep(self, place: Place, what: str) -> Writer:
-        """Return a writer whose last block is written again whenever it is found damaged."""
+        """Return a writer whose last block goes out again, a part with each beat."""
         self._kept.append(Writer(self.ring, place, self.owner, what))
         return self._kept[-1]
 
@@ -137,8 +139,11 @@ class Post:
     def _beat(self, life: Life, message: str = "") -> None:
         self._beaten_s = time.monotonic()
         numbers = np.array([life, self.damaged % 2**32], np.uint32)
-        texts = text_words(self._name, _NAME_WORDS), text_words(message, _MESSAGE_WORDS)
-        self._heart.write(np.concatenate([numbers, *texts]))
+        words = np.concatenate([numbers, text_words(self._name, _NAME_WORDS)])
+        if life == Life.RUNNING:
+            self._heart.write_once(words)  # The next beat makes up for a lost one.
+        else:
+            self._heart.write(np.concatenate([words, text_words(message, _MESSAGE_WORDS)]))
 
     def _second_writer(self) -> SecondWriterError:
         return SecondWriterError(

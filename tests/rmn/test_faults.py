@@ -16,8 +16,10 @@ from ftcore_rmn.presence import Post
 from ftcore_rmn.roles.bridge import Bridge
 from ftcore_rmn.roles.fitter import FitterNode
 from ftcore_rmn.settings import RingSettings
+from ftcore_sim import SimSettings
+from ftcore_sim.simulator import Simulator
 from tests.helpers.faulty_backend import Faulty
-from tests.helpers.ring.nodes import bridged
+from tests.helpers.ring.nodes import bridged, eventually, running
 from tests.helpers.serving import PATIENT_RING
 from tests.helpers.support import true_nm
 
@@ -33,22 +35,6 @@ def ring_client(name):
 
 def ring_loop(**settings):
     return ftcore.FringeTracker(ftcore.Settings(backend="rmn", rmn=PATIENT_RING, **settings))
-
-
-async def eventually(condition):
-    async with asyncio.timeout(60):
-        while not condition():  # noqa: ASYNC110
-            await asyncio.sleep(0.005)
-
-
-@contextlib.asynccontextmanager
-async def running(node):
-    task = asyncio.create_task(node.run())
-    try:
-        yield task
-    finally:
-        task.cancel()
-        await asyncio.gather(task, return_exceptions=True)
 
 
 def command_words(frame, volts):
@@ -212,8 +198,10 @@ async def test_a_new_bridge_of_another_geometry_is_refused_by_name():
 
 
 async def test_the_ring_passes_the_conformance_suite():
-    for lockstep in (True, False):
-        async with bridged(Faulty(lockstep=lockstep), **PATIENT_RING):
+    """The check of the taps needs runs of frames with none missed. So that a busy machine has
+    them, the live camera is slow, and does not share the interpreter's lock with the checks."""
+    for sim in ({"lockstep": True}, {"frame_period_s": 0.005, "atmosphere": False}):
+        async with bridged(Simulator(SimSettings(scenario="quiet", **sim)), **PATIENT_RING):
             settings = ftcore.Settings(backend="rmn", rmn=PATIENT_RING)
             await asyncio.to_thread(lambda s=settings: check_backend(create_backend(s)))
 

@@ -12,13 +12,15 @@ from ftcore.nodes import calibration_from_json, unseal
 from ftcore.realtime import Backend, Port
 from ftcore_rmn import layout
 from ftcore_rmn.access import Reader, Words, check_room
-from ftcore_rmn.blocks import Block
+from ftcore_rmn.blocks import Block, write_paced
 from ftcore_rmn.mapping import Ring
 from ftcore_rmn.presence import BEAT_S, Post, Watch
 from ftcore_rmn.roles.ports import COMMAND_VALUES, FRAME_VALUES, Driver, read_frame, write_command
 from ftcore_rmn.roles.service import RingService
 
 log = logging.getLogger("ftcore")
+
+_LAST_COMMAND_REPEATS = 4
 
 
 class RingBackend(Backend):
@@ -80,10 +82,19 @@ class RingBackend(Backend):
         self._closing.set()
         if self._tender is not None:
             self._tender.join()
+            self._repeat_last_command()
         self._post.release()
 
     def describe_error(self, code: int) -> str:
         return self._refusal or super().describe_error(code)
+
+    def _repeat_last_command(self) -> None:
+        """It parks the actuators, and no later one will make up for its loss."""
+        driver = self._driver
+        if driver.commands.seen_sequence and driver.bridge[0] >= 0:
+            for _ in range(_LAST_COMMAND_REPEATS):
+                time.sleep(min(driver.period_ns / 1e9, BEAT_S))
+                write_paced(driver.commands, driver.command)
 
     def _living_description(self) -> Words | None:
         """The description, if the bridge that wrote it is alive."""

@@ -26,6 +26,7 @@ class Bridge:
     def __init__(self, ring: Ring, backend: Backend, settings: Settings) -> None:
         self._backend, self._realtime = backend, settings.realtime
         self._post = Post(ring, layout.PRESENCE["bridge"], "bridge")
+        self._describer = self._post.keep(layout.BRIDGE_DESCRIPTION, "the calibration")
         self._driver = Watch(ring, layout.PRESENCE["driver"])
         frames = Block(ring.view(layout.FRAME), self._post.owner)
         self._relay = Relay(backend, settings.control, frames, Block(ring.view(layout.COMMAND)))
@@ -68,7 +69,7 @@ class Bridge:
         parked = post.watch.life != Life.RUNNING  # by the bridge before this one
         try:
             await post.claim()
-            post.keep(layout.BRIDGE_DESCRIPTION, "the calibration").write(self._description)
+            self._describer.write(self._description)
             if (last_frame := Reader(post.ring, layout.FRAME).read()) is not None:
                 self._relay.resume(last_frame, parked)
             await self._relay_frames()
@@ -80,10 +81,13 @@ class Bridge:
     async def _relay_frames(self) -> None:
         thread = threading.Thread(target=self._drive_hardware, name="ftcore-bridge", daemon=True)
         thread.start()
-        driven, told_refusals = False, 0
+        driven, told_refusals, answers = False, 0, 0
         try:
             while thread.is_alive():
                 self._post.damaged = self._relay.commands.damaged
+                # Only a loop that has the description answers. Any other may be waiting for it.
+                before, answers = answers, self._relay.answered_frames
+                self._describer.repeats = 1 if answers == before else 0
                 self._post.tend()
                 driven = self._note_loop(driven)
                 if self._relay.refused_commands > 10 * told_refusals:

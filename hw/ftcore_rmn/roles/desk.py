@@ -28,6 +28,11 @@ class Desk:
     def damaged(self) -> int:
         return self._watch.reader.damaged + self._requests.damaged
 
+    @property
+    def has_stranger(self) -> bool:
+        """Whether an instrument is here that has asked nothing, and may lack the description."""
+        return self._watch.alive and self._watch.owner != self._owner
+
     def attend(self) -> bool:
         """See to the slot. True if it needs to be told the status."""
         watch = self._watch
@@ -39,12 +44,14 @@ class Desk:
             self.dismiss(reason)
         if not watch.alive or watch.owner == self._refused_owner:
             return False
-        if (words := self._requests.read()) is not None:
+        words = self._requests.read()
+        # A repeat is not judged again: paths that were refused once must not be taken later.
+        if is_new := words is not None and words is not self._request:
             self._request = words
         if self._request is None or self._requests.owner != watch.owner:
             return False
         newcomer = self.guest is None
-        if newcomer or words is not None:
+        if newcomer or is_new:
             self._answer(self._request)
         return newcomer
 
@@ -74,7 +81,7 @@ class Desk:
         except InputError as error:
             self._turn_away(str(error), TURNED_AWAY)
             return
-        if (self._owner, ticket) == self._answered:  # It has only been mended.
+        if (self._owner, ticket) == self._answered:  # A switch is thrown once for a ticket.
             request = dataclasses.replace(request, closed=None)
         self._answered = (self._owner, ticket)
         self._replies.write(reply_words(self.guest.apply(request), self._owner))

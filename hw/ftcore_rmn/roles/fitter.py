@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -20,6 +21,8 @@ Result = TypeVar("Result")
 
 _POLL_S = 0.005
 _LONGEST_FIT_S = 60.0
+_FIRST_REMINDER_S = 2.0
+_MODEL_REPEATS = 3  # If it still has gaps after these, the loop asks again.
 
 
 class FitClient:
@@ -52,14 +55,19 @@ class FitClient:
         except InputError as error:
             return seal({"refusal": str(error)})
         words = np.concatenate([label, question])
-        await asyncio.wrap_future(self._thread.submit(self._questions.write, words))
-        for look in range(1, round(_LONGEST_FIT_S / _POLL_S)):
+        refused, due_s, patience_s = fitter.damaged, 0.0, _FIRST_REMINDER_S
+        for _ in range(round(_LONGEST_FIT_S / _POLL_S)):
             answer = self._answers.read()
             if answer is not None and np.array_equal(answer[:2], label):
                 return answer[2:]
-            wiped = look % 100 == 0 and not self._questions.is_intact
-            if self._closed or wiped or not fitter.alive or fitter.owner != owner:
+            if self._closed or not fitter.alive or fitter.owner != owner:
                 return None
+            # The fitter's heartbeat tells of a question with gaps, but not of one it never saw.
+            if (overdue := time.monotonic() > due_s) or fitter.damaged != refused:
+                refused = fitter.damaged
+                await asyncio.wrap_future(self._thread.submit(self._questions.write, words))
+                due_s = time.monotonic() + patience_s
+                patience_s *= 2 if overdue else 1  # Writing spoils a slow read that is under way.
             await asyncio.sleep(_POLL_S)
         return seal({"refusal": f"the fitter gave no answer in {_LONGEST_FIT_S:g} s"})
 
@@ -72,6 +80,7 @@ class FitterNode:
         self._server = FitServer()
         self._questions = Reader(ring, layout.HISTORY)
         self._answers = self._post.keep(layout.MODEL, "the model")
+        self._answered: tuple[Words, Words] | None = None  # a question, and its answer
 
     @property
     def figures(self) -> dict[str, int]:
@@ -79,7 +88,7 @@ class FitterNode:
 
     async def run(self) -> None:
         post = self._post
-        self._questions.read()  # Whoever asked that has given up by now.
+        self._questions.skip()  # Whoever asked that has given up by now.
         with ThreadPoolExecutor(1, "ftcore-rmn-fit") as thread:
             try:
                 await post.claim()
@@ -89,7 +98,7 @@ class FitterNode:
                     if self._questions.has_news:
                         answer = await self._while_beating(thread, self._answer)
                         if answer is not None:
-                            self._answers.write(answer)
+                            self._answers.write(answer, _MODEL_REPEATS)
                     post.damaged = self._questions.damaged
                     await asyncio.sleep(_POLL_S)
             finally:
@@ -106,6 +115,11 @@ class FitterNode:
         question = self._questions.read()
         if question is None or len(question) < 2:
             return None
+        if self._answered is None or self._answered[0] is not question:
+            self._answered = question, self._fit(question)
+        return self._answered[1]
+
+    def _fit(self, question: Words) -> Words:
         answer = self._server.answer(question[2:])
         try:
             check_room(self._post.ring, layout.MODEL, len(answer) + 2, "the model")

@@ -29,6 +29,7 @@ class RingLink:
         self._posts = {slot: Post(ring, slot.presence, role, name) for slot in layout.INSTRUMENTS}
         self._post: Post | None = None
         self._received: deque[Reply | Words] = deque()
+        self._ticket: int | None = None  # of the request that awaits its reply
 
     async def open(self) -> Words:
         slot = await self._claim_slot()
@@ -41,6 +42,7 @@ class RingLink:
         return description
 
     async def send(self, request: Request) -> None:
+        self._ticket = request.ticket
         self._requests.write(request_words(request, len(request.setpoint or ())))
 
     async def receive(self) -> Reply | Words:
@@ -64,7 +66,10 @@ class RingLink:
             raise LinkError("this instrument fell silent, and another has taken its slot") from None
         messages = self._feed.take()  # First, so that the reply is at least as new as they are.
         words = self._replies.read()
-        if words is not None and (reply := read_reply(words, post.owner)):
+        reply = None if words is None else read_reply(words, post.owner)
+        if reply is not None and reply.ticket == self._ticket:
+            self._ticket = None
+            self._requests.repeats = 0
             self._received.append(reply)
         self._received += messages
         post.damaged = self._feed.damaged + self._replies.damaged

@@ -13,7 +13,15 @@ from ftcore.compiled import (
     struct_at,
 )
 from ftcore.realtime import OK, READ_FRAME, TIMED_OUT, WRITE_COMMAND, now_ns
-from ftcore_rmn.blocks import NOTHING_NEW, Block, await_block, integer_at, publish, put_integer
+from ftcore_rmn.blocks import (
+    NOTHING_NEW,
+    Block,
+    await_block,
+    integer_at,
+    publish,
+    put_integer,
+    repeat,
+)
 
 # Where things are in the payloads of a frame and of a command.
 NUMBER, READY_NS, FRAME_VALUES = 0, 2, 4
@@ -81,6 +89,7 @@ def write_command(context: int, frame: int, volts: int, delay_line_um: int) -> i
         values[telescope] = array_at(volts, count, np.float64)[telescope]
         values[count + telescope] = array_at(delay_line_um, count, np.float64)[telescope]
     publish(driver.commands, driver.command, 0)
+    repeat(driver.commands, driver.command)  # It is short, and there is no time to ask for it.
     return OK
 
 

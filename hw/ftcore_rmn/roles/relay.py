@@ -25,6 +25,7 @@ from ftcore_rmn.blocks import (
     integer_at,
     publish,
     put_integer,
+    repeat,
 )
 from ftcore_rmn.roles.ports import COMMAND_VALUES, FRAME_VALUES, LOCKSTEP_SPIN_NS, NUMBER, READY_NS
 
@@ -33,6 +34,7 @@ LATENCY_BIN_NS = 500
 _WAIT_NS = 20_000_000  # The longest that the stop flag goes unread.
 _SPIN_NS = 250_000
 _ANSWER_SHARE_OF_PERIOD = 0.8
+_OFFERS = 4  # of a frame that gets no answer, spread over the time that it has for one
 _ROUNDING = 1 + 1e-6  # of float32
 # A loop with another calibration puts the stroke a little elsewhere, so that much is clipped.
 _MAX_EXCESS = 1.5
@@ -221,8 +223,23 @@ def _await_command(relay: Relay, has_frame: bool) -> bool:
     deadline_ns = start_ns + patience_ns * has_frame
     if not relay.lockstep:
         deadline_ns -= min(start_ns - integer_at(relay.frame, READY_NS), patience_ns // 2)
+    spin_ns = (start_ns, start_ns + (LOCKSTEP_SPIN_NS if relay.lockstep else _SPIN_NS))
+    offers = _OFFERS if has_frame and load_acquire(relay.driver, 0) >= 0 else 1
+    for offer in range(1, offers + 1):
+        if _await_answer(
+            relay, has_frame, spin_ns, start_ns + (deadline_ns - start_ns) * offer // offers
+        ):
+            return True
+        if offer < offers and now_ns() < deadline_ns:
+            repeat(relay.frames, relay.frame)
+    return False
+
+
+@kernel
+def _await_answer(
+    relay: Relay, has_frame: bool, spin_ns: tuple[int, int], deadline_ns: int
+) -> bool:
     while True:
-        spin_ns = (start_ns, start_ns + (LOCKSTEP_SPIN_NS if relay.lockstep else _SPIN_NS))
         length = await_block(relay.commands, relay.command, spin_ns, deadline_ns)
         if length != NOTHING_NEW and _accept(relay, length):
             if has_frame and integer_at(relay.command, NUMBER) == integer_at(relay.frame, NUMBER):

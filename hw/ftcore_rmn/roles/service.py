@@ -34,7 +34,7 @@ class RingService:
         self.post = Post(ring, layout.PRESENCE["loop"], "loop")
         roles = ["fitter", "bridge"] if has_bridge else ["fitter"]
         self._watches = {role: Watch(ring, layout.PRESENCE[role]) for role in roles}
-        self._published_s = 0.0
+        self._greeted_s = 0.0
         self._present = dict.fromkeys(roles, 0)
 
     def refuse_a_second_loop(self) -> None:
@@ -54,9 +54,11 @@ class RingService:
         try:
             await post.claim()
             feed = gateway.feed(32)
-            post.keep(layout.LOOP_DESCRIPTION, "the calibration").write(feed.description)
+            describer = post.keep(layout.LOOP_DESCRIPTION, "the calibration")
+            describer.write(feed.description)
             relay = asyncio.create_task(self._relay(feed))
             while not relay.done():
+                describer.repeats = 1 if any(desk.has_stranger for desk in desks) else 0
                 post.tend()
                 self._note_nodes(gateway, tracker)
                 self._attend(desks, feed)
@@ -75,8 +77,9 @@ class RingService:
 
     def _attend(self, desks: list[Desk], feed: Feed) -> None:
         newcomers = sum(desk.attend() for desk in desks)
-        # In lockstep, no later message might come to make up for a lost one.
-        if newcomers or time.monotonic() > self._published_s + _REMINDER_S:
+        # The status is told only when it changes, and that message may have been lost.
+        if newcomers or time.monotonic() > self._greeted_s + _REMINDER_S:
+            self._greeted_s = time.monotonic()
             self._publish(feed, greet=True)
         self.post.damaged = sum(desk.damaged for desk in desks) + self._fits.damaged
 
@@ -89,7 +92,6 @@ class RingService:
             self._publish(feed)
 
     def _publish(self, feed: Feed, greet: bool = False) -> None:
-        self._published_s = time.monotonic()
         if (message := feed.take(greet)) is not None:
             self._feed_writer.post(message)
         if feed.newest is not None:

@@ -39,7 +39,8 @@ class Nodes(contextlib.ExitStack):
         info.mkdir()
         (info / "METADATA").write_text("Metadata-Version: 2.1\nName: witness\nVersion: 1\n")
         (info / "entry_points.txt").write_text("[ftcore]\nwitness = tests.helpers.ring.witness\n")
-        ours = {"PYTHONPATH": folder, "LEDGERS": folder, "FTCORE_RMN__PATH": self.ring}
+        path = os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
+        ours = {"PYTHONPATH": path, "LEDGERS": folder, "FTCORE_RMN__PATH": self.ring}
         ours |= {f"FTCORE_WITNESS__{name}": value for name, value in sim.items()}
         self._env = os.environ | {name: str(value) for name, value in ours.items()}
         self.running = {}
@@ -96,6 +97,22 @@ async def bridged(backend, **ring):
     finally:
         task.cancel()
         await asyncio.gather(task, return_exceptions=True)
+
+
+@contextlib.asynccontextmanager
+async def running(node):
+    task = asyncio.create_task(node.run())
+    try:
+        yield task
+    finally:
+        task.cancel()
+        await asyncio.gather(task, return_exceptions=True)
+
+
+async def eventually(condition):
+    async with asyncio.timeout(60):
+        while not condition():  # noqa: ASYNC110
+            await asyncio.sleep(0.005)
 
 
 def compile_ring():
