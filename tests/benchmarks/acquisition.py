@@ -11,7 +11,7 @@ RANGE_UM = 200
 LIMIT_S = 15
 SHAPES = ("boxcar", "gaussian")
 SNRS = (3, 8, 45, 300)
-FIRST_SEED = 10_000  # Tuning used those below, and those from 100,000.
+FIRST_SEED = 31_000  # Tuning used those below, and those from 100,000.
 FEW_CHANNELS = {
     "2 channels": ((2.1, 2.3), (0.12, 0.2)),
     "3 channels": ((2.0, 2.2, 2.4), (0.12, 0.2)),

@@ -99,6 +99,13 @@ def test_a_jump_on_one_or_two_telescopes_is_corrected_once(law, snr, limit_ms):
         assert 0 < wrong_fringe_ms(frames, event["at_s"]) <= limit_ms
 
 
+@pytest.mark.parametrize("at_s", [0.15, 0.2, 0.25, 0.3])
+def test_a_jump_just_after_the_lock_is_not_taken_for_drift(at_s):
+    sky = {"scenario": "quiet", "snr": 3, "telescopes": 2, "atmosphere": False}
+    frames = simulate(1.5, freeze_at_s=0.01, events=[jump(at_s, [2])], **sky)
+    assert np.abs(frames.true_residual_um[-100:].mean()) < 0.2
+
+
 def test_with_white_light_tracking_off_a_jump_stays():
     frames = simulate(2, control={"white_light": False}, scenario="quiet", events=[jump(1, [1])])
     assert frames.true_residual_um[-1] == pytest.approx([2.2, 2.2, 2.2, 0, 0, 0], abs=0.05)

@@ -56,12 +56,15 @@ def measure_errors(
 
 
 @kernel
-def follow_zero(white: WhiteLight, memory_frames: float) -> None:
-    """Move Ψ_ZeroGD towards the present error (eq. setmod), too slowly to follow a jump."""
+def follow_zero(white: WhiteLight, memory_frames: float, least_frames: float) -> None:
+    """Move Ψ_ZeroGD towards the present error (eq. setmod), too slowly to follow a jump.
+
+    The first error is taken whole, and then counts for `least_frames`.
+    """
     for baseline in range(len(white.zero_um)):
         if math.isfinite(white.dispersion_um[baseline]):
             frames = min(white.zero_frames[baseline] + 1, memory_frames)
-            white.zero_frames[baseline] = frames
+            white.zero_frames[baseline] = max(frames, least_frames)
             change = white.dispersion_um[baseline] - white.zero_um[baseline]
             white.zero_um[baseline] += change / frames
 

@@ -98,7 +98,7 @@ def _follow_the_paper(core: Core, free: bool) -> bool:
     if white.undecided:
         white.undecided = not _is_near_the_zero(core)
     if free:
-        follow_zero(white, _ZERO_MEMORY_S / core.frame_period_s)
+        follow_zero(white, _ZERO_MEMORY_S / core.frame_period_s, 0.0)
     return False
 
 
@@ -126,9 +126,10 @@ def _follow_drift(core: Core, free: bool) -> bool:
             ready += delay.weight[baseline]
             note_scatter(delay, baseline, white.deviation_um[baseline])
     if ready > 0:
+        memory = max(_DRIFT_WINDOWS * windows / ready, _DRIFT_MEMORY_S / core.frame_period_s)
         follow_zero(
-            white, max(_DRIFT_WINDOWS * windows / ready, _DRIFT_MEMORY_S / core.frame_period_s)
-        )
+            white, memory, memory / 2
+        )  # Or a slip just after the lock would pass for drift.
     set_deviation(white, 0.0, 1.0)
     if free and find_correction(white, geometry, delay.weight, 2 * _HYSTERESIS):
         _shift_by_fringes(core)
