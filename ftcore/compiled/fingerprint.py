@@ -7,6 +7,7 @@ calls. So this follows the live objects, not the source files. Libraries count b
 import builtins
 import enum
 import hashlib
+import inspect
 import os
 import sys
 import weakref
@@ -190,6 +191,8 @@ def _routine_parts(routine: Any) -> Any:
 def _class_parts(kind: type) -> list[Any]:
     if issubclass(kind, enum.Enum):
         return [kind.__bases__, [(name, one.value) for name, one in kind.__members__.items()]]
+    if "_numba_type_" in {*vars(kind), *inspect.get_annotations(kind)}:
+        return []  # A struct's methods are for Python. Its layout is in its numba type.
     fields = getattr(kind, "_fields", ()) if issubclass(kind, tuple) else ()
     members = {
         name: one
