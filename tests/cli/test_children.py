@@ -8,6 +8,8 @@ NODE = """
 import asyncio, multiprocessing, os, signal, socket, subprocess, sys, time
 from ftcore.cli import run_node
 
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The suite may run under nohup.
+
 class Node:
     figures = {}
 

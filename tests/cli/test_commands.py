@@ -114,7 +114,7 @@ def test_a_simulation_that_is_cut_short_says_so_by_its_exit_code():
 
 
 async def test_attach_fails_if_it_never_joins(monkeypatch):
-    monkeypatch.setattr("ftcore.cli.commands.attach._MIN_PATIENCE_S", 0)
+    monkeypatch.setattr("ftcore.nodes.client.attachment._MIN_PATIENCE_S", 0)
     with pytest.raises(LinkError, match="gra4mat never joined a loop at rmn:"):
         await Attachment("rmn:", Settings(plugins=["gra4mat"]), None, 0.1).run()
 
@@ -198,7 +198,10 @@ def test_what_simulates_never_takes_a_sites_hardware(monkeypatch, tmp_path):
     )
     monkeypatch.setenv("FTCORE_ACTUATORS", "dac")
     seen = []
-    monkeypatch.setattr("ftcore.local.timing.run_bench", lambda settings, _: seen.append(settings))
+    monkeypatch.setattr(
+        "ftcore.local.timing.time_both_loops", lambda settings, *_: seen.append(settings)
+    )
+    monkeypatch.setattr("ftcore.cli.console.log_to_console", lambda: None)
     monkeypatch.setattr("ftcore.cli.commands.serve.run", lambda settings, *_: seen.append(settings))
     monkeypatch.setattr("ftcore.FringeTracker", lambda settings, _: seen.append(settings))
     bench(config=tmp_path / "site.toml", as_json=True)

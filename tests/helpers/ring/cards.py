@@ -12,11 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ftcore_rmn.mapping import Ring
+
 AVAILABLE = (sys.platform, platform.machine()) == ("linux", "x86_64")
 RING_WORDS, JOURNAL_WRITES = 6 * 2**20, 2**21
 
 _LIBRARY = "card.so"
-_PLAIN_MAP = mmap.mmap
+_PLAIN_MAP, _PLAIN_RING_MAP = mmap.mmap, Ring._map
 
 
 class Card:
@@ -59,19 +61,25 @@ def plugged(library, audit=False):
     plug = ctypes.CDLL(library).plug
     plug.argtypes = [ctypes.c_size_t] * 4 + [ctypes.c_int]
 
+    def plug_in(owner, descriptor, start, size):
+        path = Path(f"/proc/self/fd/{descriptor}")
+        if descriptor >= 0 and os.readlink(path).endswith(".card"):
+            owner.card = card = Card(path)
+            plug(start, size, card.words.ctypes.data, card.journal.ctypes.data, audit)
+
     class Mapping(_PLAIN_MAP):
         def __init__(self, descriptor, *arguments, **options):
-            path = Path(f"/proc/self/fd/{descriptor}")
-            if descriptor >= 0 and os.readlink(path).endswith(".card"):
-                self.card = card = Card(path)
-                start = ctypes.addressof(ctypes.c_char.from_buffer(self))
-                plug(start, len(self), card.words.ctypes.data, card.journal.ctypes.data, audit)
+            plug_in(self, descriptor, ctypes.addressof(ctypes.c_char.from_buffer(self)), len(self))
 
-    mmap.mmap = Mapping
+    def map_ring(ring, descriptor, *arguments):
+        _PLAIN_RING_MAP(ring, descriptor, *arguments)
+        plug_in(ring, descriptor, ring.words.ctypes.data, ring.size)
+
+    mmap.mmap, Ring._map = Mapping, map_ring
     try:
         yield
     finally:
-        mmap.mmap = _PLAIN_MAP
+        mmap.mmap, Ring._map = _PLAIN_MAP, _PLAIN_RING_MAP
 
 
 class Audit:
