@@ -192,7 +192,7 @@ def _class_parts(kind: type) -> list[Any]:
     if issubclass(kind, enum.Enum):
         return [kind.__bases__, [(name, one.value) for name, one in kind.__members__.items()]]
     if "_numba_type_" in {*vars(kind), *inspect.get_annotations(kind)}:
-        return []  # A struct's methods are for Python. Its layout is in its numba type.
+        return [vars(kind).get("_numba_type_")]  # A struct's layout. Its methods are for Python.
     fields = getattr(kind, "_fields", ()) if issubclass(kind, tuple) else ()
     members = {
         name: one

@@ -59,6 +59,12 @@ def test_a_baseline_at_a_null_does_not_place_its_telescope(channels):
     assert_found(acquire(10, offset_um=[0, 30, -20, 55], **sky), 6)
 
 
+def test_nor_does_it_in_the_first_frames_after_a_move():
+    sky = {"scenario": "at", "seed": 93363, "snr": 300, "adu_per_electron": 0.003}
+    sky |= TWO_CHANNELS | {"bandwidth_um": 0.182, "star_diameter_mas": 3.979}
+    assert_found(acquire(10, offset_um=[39.757, -16.016, -5.771, -51.774], **sky), 6)
+
+
 def test_knowing_the_visibility_spares_the_look():
     sky = unsaturated(45, 0.1) | {"stroke_um": 8, "delay_line_range_um": 0, "atmosphere": False}
     assert acquire(3, **sky).lock_s == np.inf

@@ -8,8 +8,9 @@ import pytest
 
 from ftcore.base import scheduling
 from ftcore.calibration.knowledge import Knowledge
-from ftcore.cli.commands import bench
+from ftcore.cli.views import print_verdict
 from ftcore.commissioning.bench import Bench
+from ftcore.local.timing import _verdict
 from tests.helpers.toy_bench import Offer, Toy
 
 REST_NS = 62_500  # A sixteenth of the toy's frame.
@@ -76,6 +77,6 @@ def test_bench_tells_of_throttling(runtime_us, limited, tmp_path, monkeypatch, c
         "scheduling": {"policy": "SCHED_FIFO", "priority": 50},
         "throttling": scheduling.throttling(),
     }
-    bench.print_verdict(figures | {"verdict": bench._verdict(figures)[1]})
+    print_verdict(figures | {"verdict": _verdict(figures)[1]})
     said = capsys.readouterr().out
     assert ("loses 900 ms in 1000" in said, "may be throttling" in said) == (limited, limited)

@@ -133,6 +133,17 @@ def fringe_power(scan: Scan, baseline: int) -> float:
 
 
 @kernel
+def latest_fringe_power(scan: Scan, sensor: Sensor, baseline: int) -> float:
+    """The same, but from this frame alone if that baseline's scan has only just begun."""
+    if scan.weight[baseline] > 2:
+        return fringe_power(scan, baseline)
+    coherent, power = sensor.coherent[baseline], 0.0
+    for channel in range(len(coherent)):
+        power += coherent[channel, 0] ** 2 + coherent[channel, 1] ** 2
+    return float(power / sensor.band_variance[baseline] - NOISE_POWER)
+
+
+@kernel
 def outshines(scan: Scan, visibility: float) -> bool:
     """Whether the last scan's peak is surely brighter than fringes of this visibility."""
     power = visibility**2 * scan.unit_power

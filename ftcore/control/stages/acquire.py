@@ -9,6 +9,7 @@ from ftcore.control.finding.delay_scan import (
     fringe_power,
     has_one_peak,
     is_surely_elsewhere,
+    latest_fringe_power,
     outshines,
     scan_baseline,
 )
@@ -107,7 +108,7 @@ def _is_believable(core: Core, baseline: int) -> bool:
         limit = _OUTSHONE_POWER * fringe_power(scan, baseline) + 1
         for other in range(geometry.baselines):
             rival = span_the_same_groups(core.links, geometry, baseline, other)
-            if rival and scan.weight[other] > 2 and fringe_power(scan, other) > limit:
+            if rival and latest_fringe_power(scan, core.sensor, other) > limit:
                 return False
     target_um = across(geometry, core.target_um, baseline)
     return outshines(scan, believable_above(core.visibility, baseline, core.frame, target_um))
