@@ -60,9 +60,9 @@ def test_a_baseline_at_a_null_does_not_place_its_telescope(channels):
 
 
 def test_nor_does_it_in_the_first_frames_after_a_move():
-    sky = {"scenario": "at", "seed": 93363, "snr": 300, "adu_per_electron": 0.003}
-    sky |= TWO_CHANNELS | {"bandwidth_um": 0.182, "star_diameter_mas": 3.979}
-    assert_found(acquire(10, offset_um=[39.757, -16.016, -5.771, -51.774], **sky), 6)
+    sky = {"scenario": "at", "seed": 93367, "snr": 300, "adu_per_electron": 0.003}
+    sky |= TWO_CHANNELS | {"bandwidth_um": 0.14677, "star_diameter_mas": 4.2112}
+    assert_found(acquire(10, offset_um=[13.326, -40.869, 22.576, 0], **sky), 6)
 
 
 def test_knowing_the_visibility_spares_the_look():
