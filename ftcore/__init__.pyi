@@ -1,6 +1,7 @@
 """The public names."""
 
 from .base.errors import BackendError as BackendError
+from .base.errors import BusyError as BusyError
 from .base.errors import FtcoreError as FtcoreError
 from .base.errors import InputError as InputError
 from .base.errors import LinkError as LinkError

@@ -10,6 +10,7 @@ __all__ = [
     "CameraFault",
     "CameraResumed",
     "CameraSilent",
+    "Commanded",
     "CounterWrapped",
     "Event",
     "EventsLost",
@@ -22,6 +23,7 @@ __all__ = [
     "NodeJoined",
     "NodeLeft",
     "NodeLost",
+    "PartlyLocked",
     "PixelsSaturated",
     "PluginBlocked",
     "PluginFailed",
@@ -55,6 +57,22 @@ class StateChanged(Event):
     old: State
     new: State
     is_warning = False
+
+
+@dataclass(frozen=True)
+class Commanded(Event):
+    """A source has steered the tracker. `command` is the method's name, such as "set_mode"."""
+
+    source: str
+    command: str
+    is_warning = False
+
+
+@dataclass(frozen=True)
+class PartlyLocked(Event):
+    """These telescopes have been locked for a while, and others that count have not."""
+
+    telescopes: tuple[int, ...]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Turn users' numbers into arrays, or say what is wrong with them."""
 
+from collections.abc import Iterable
 from numbers import Integral
 
 import numpy as np
@@ -7,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ftcore.base.errors import InputError
 from ftcore.base.units import in_unit
+
+MAX_NAME_LETTERS = 48
 
 
 def real_array(
@@ -63,3 +66,25 @@ def whole_number(name: str, value: object, low: int, high: int) -> int:
     if not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r:.40}")
     return int(value)
+
+
+def short_name(what: str, value: object) -> str:
+    text = value if isinstance(value, str) else ""
+    if not (text.strip() and text.isprintable() and len(text) <= MAX_NAME_LETTERS):
+        raise InputError(f"{what} must be 1 to {MAX_NAME_LETTERS} printable characters")
+    return str(value)
+
+
+def telescope_numbers(value: object, telescopes: int) -> tuple[int, ...]:
+    """Two or more telescopes, counted from 1, in order. None stands for all."""
+    if value is None:
+        return tuple(range(1, telescopes + 1))
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        raise InputError(f"telescopes must be a list of numbers such as [1, 3], not {value!r:.40}")
+    given = list(value)
+    if any(isinstance(one, bool) for one in given):
+        raise InputError("telescopes must be numbers counted from 1, not True or False")
+    numbers = [whole_number("a telescope", one, 1, telescopes) for one in given]
+    if len(set(numbers)) < max(len(numbers), 2):
+        raise InputError(f"telescopes must be two or more, each named once, not {numbers!s:.60}")
+    return tuple(sorted(numbers))

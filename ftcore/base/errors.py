@@ -24,6 +24,10 @@ class TrackerError(FtcoreError, RuntimeError):
     """The tracker cannot do what was asked in its present state."""
 
 
+class BusyError(TrackerError):
+    """A command was refused for the moment, as when it would spoil another source's exposure."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the nearest known name, or lists them all."""
     names = sorted(known)

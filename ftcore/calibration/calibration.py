@@ -1,6 +1,7 @@
 """What the tracker must know of the combiner, the detector and the actuators."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -11,13 +12,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ftcore.base.checks import finite_array, flag, number_between
-from ftcore.base.errors import InputError
+from ftcore.base.checks import finite_array, flag, number_between, short_name
+from ftcore.base.errors import InputError, suggestion
 from ftcore.base.units import in_unit
 from ftcore.calibration.gravity_p2vm import read_gravity_p2vm
 from ftcore.calibration.inversion import invert, refuse_singular
 from ftcore.calibration.limits import MAX_CHANNELS, MAX_OUTPUTS, MAX_TAPS, MAX_TELESCOPES
+from ftcore.calibration.modes import CameraMode, facts_of
 from ftcore.calibration.own_file import read_calibration, write_calibration
+
+PERIOD_RTOL = 1e-3
+_MAX_MODES = 16
+_OF_THE_DETECTOR = ("dark_adu", "adu_per_electron", "read_noise", "excess_noise", "saturation_adu")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -38,6 +44,7 @@ class Calibration:
         adu_per_electron: The gain of a backend's pixels.
         saturation_adu: The level at which a backend's pixels clip. None for no limit.
         bad_pixels: (channels, outputs), true for a pixel to ignore, whatever it reads.
+        modes: The camera's modes by name, each an `ftcore.realtime.CameraMode`.
     """
 
     wavelengths: NDArray[np.float64]
@@ -53,6 +60,7 @@ class Calibration:
     adu_per_electron: float
     saturation_adu: float | None
     bad_pixels: NDArray[np.bool_]
+    modes: Mapping[str, CameraMode]
 
     def __init__(
         self,
@@ -70,6 +78,7 @@ class Calibration:
         adu_per_electron: float = 1.0,
         saturation_adu: float | None = None,
         bad_pixels: ArrayLike | None = None,
+        modes: Mapping[str, CameraMode] | None = None,
     ) -> None:
         wavelengths = checked_wavelengths(wavelengths)
         v2pm = _checked_v2pm(v2pm, len(wavelengths))
@@ -80,29 +89,22 @@ class Calibration:
             )
         if polarisation is None:
             polarisation = np.zeros(frame["outputs"])
-        if np.isscalar(dark_adu := in_unit("dark_adu", dark_adu, "adu")):
-            dark_adu = np.full(v2pm.shape[:2], dark_adu)
-        if saturation_adu is not None:
-            saturation_adu = number_between("saturation_adu", saturation_adu, 1, 1e15, "adu")
         if stroke is not None:
             stroke = number_between("stroke (µm)", stroke, 1e-2, 1e9, "um")
         vars(self).update(
             wavelengths=wavelengths,
             v2pm=v2pm,
             actuator_response=_checked_response(actuator_response, math.isqrt(v2pm.shape[2])),
-            frame_period=number_between("frame_period (s)", frame_period, 1e-5, 0.5, "s"),
-            read_noise=number_between("read_noise (e⁻)", read_noise, 0, 1e6, "electron"),
-            excess_noise=number_between("excess_noise", excess_noise, 1, 100),
+            frame_period=_checked_period(frame_period),
             stroke=stroke,
             bandwidths=bandwidths,
             polarisation=finite_array("polarisation", polarisation, {"outputs": frame["outputs"]}),
-            dark_adu=finite_array("dark_adu", dark_adu, {**frame}),
-            adu_per_electron=number_between(
-                "adu_per_electron", adu_per_electron, 1e-9, 1e9, "adu / electron"
-            ),
-            saturation_adu=saturation_adu,
             bad_pixels=_checked_bad_pixels(bad_pixels, frame),
+            **_checked_detector(
+                frame, dark_adu, adu_per_electron, read_noise, excess_noise, saturation_adu
+            ),
         )
+        vars(self)["modes"] = _checked_modes(self, modes or {})
         for outputs in self._polarisation_groups():
             refuse_singular(v2pm[:, outputs], self.bad_pixels[:, outputs], wavelengths)
 
@@ -155,6 +157,22 @@ class Calibration:
             inverse[:, :, outputs] = invert(self.v2pm[:, outputs], self.bad_pixels[:, outputs])[0]
         return inverse / len(groups)
 
+    def in_mode(self, name: str) -> "Calibration":
+        """The calibration with the camera in one of its `modes`."""
+        if name not in self.modes:
+            raise InputError(f"the camera has no mode {name!r:.60}. {suggestion(name, self.modes)}")
+        facts = facts_of(self.modes[name])
+        if "actuator_response" not in facts:
+            raise InputError(
+                f"the taps of mode {name!r} are not known. Measure them with "
+                f"`ftcore calibrate --mode {name}`."
+            )
+        del facts["exposure_s"]
+        if self.stroke is not None:  # Weaker actuators must not be sent more volts.
+            gains = facts["actuator_response"].sum(axis=1) / self.actuator_response.sum(axis=1)
+            facts["stroke"] = self.stroke * min(float(np.abs(gains).min()), 1.0)
+        return _replaced(self, facts)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Arrays come out of a pickle or a deep copy writeable."""
         vars(self).update(state)
@@ -174,8 +192,13 @@ class Calibration:
 
 
 def arguments_of(calibration: Calibration) -> dict[str, Any]:
-    """What every format stores: the constructor's arguments, some of which may be None."""
-    return {field.name: getattr(calibration, field.name) for field in fields(calibration)}
+    """What every format stores: the constructor's arguments but the modes. Some may be None."""
+    names = (field.name for field in fields(calibration))
+    return {name: getattr(calibration, name) for name in names if name != "modes"}
+
+
+def with_modes(calibration: Calibration, modes: Mapping[str, CameraMode]) -> Calibration:
+    return _replaced(calibration, {"modes": _checked_modes(calibration, modes)})
 
 
 def from_arguments(arguments: Mapping[str, Any]) -> Calibration:
@@ -191,6 +214,72 @@ def checked_wavelengths(value: ArrayLike) -> NDArray[np.float64]:
     for wavelength in (wavelengths.min(), wavelengths.max()):
         number_between("one of the wavelengths (µm)", wavelength, 0.1, 100)
     return wavelengths
+
+
+def _replaced(calibration: Calibration, checked: Mapping[str, Any]) -> Calibration:
+    changed = copy.copy(calibration)
+    vars(changed).update(checked)
+    return changed
+
+
+def _checked_period(period_s: float) -> float:
+    return number_between("frame_period (s)", period_s, 1e-5, 0.5, "s")
+
+
+def _checked_detector(
+    frame: Mapping[str, int],
+    dark_adu: ArrayLike,
+    adu_per_electron: float,
+    read_noise: float,
+    excess_noise: float,
+    saturation_adu: float | None,
+) -> dict[str, Any]:
+    if np.isscalar(dark_adu := in_unit("dark_adu", dark_adu, "adu")):
+        dark_adu = np.full(tuple(frame.values()), dark_adu)
+    if saturation_adu is not None:
+        saturation_adu = number_between("saturation_adu", saturation_adu, 1, 1e15, "adu")
+    return {
+        "dark_adu": finite_array("dark_adu", dark_adu, {**frame}),
+        "adu_per_electron": number_between(
+            "adu_per_electron", adu_per_electron, 1e-9, 1e9, "adu / electron"
+        ),
+        "read_noise": number_between("read_noise (e⁻)", read_noise, 0, 1e6, "electron"),
+        "excess_noise": number_between("excess_noise", excess_noise, 1, 100),
+        "saturation_adu": saturation_adu,
+    }
+
+
+def _checked_modes(base: Calibration, modes: Mapping[str, CameraMode]) -> dict[str, CameraMode]:
+    if not isinstance(modes, Mapping) or len(modes) > _MAX_MODES:
+        raise InputError(f"modes must be a dict of at most {_MAX_MODES} CameraModes, by name")
+    checked = {}
+    for name, mode in modes.items():
+        try:
+            checked[short_name("its name", name)] = _completed(base, mode)
+        except InputError as error:
+            raise InputError(f"mode {name!r:.60}: {error}") from None
+    return checked
+
+
+def _completed(base: Calibration, mode: CameraMode) -> CameraMode:
+    if not isinstance(mode, CameraMode):
+        raise InputError(f"it must be an ftcore.realtime.CameraMode, not {mode!r:.60}")
+    period_s, taps, given = (
+        _checked_period(mode.frame_period),
+        mode.actuator_response,
+        facts_of(mode),
+    )
+    if taps is None and math.isclose(period_s, base.frame_period, rel_tol=PERIOD_RTOL):
+        taps = base.actuator_response
+    frame = dict(zip(("channels", "outputs"), base.dark_adu.shape, strict=True))
+    detector = {name: given.get(name, getattr(base, name)) for name in _OF_THE_DETECTOR}
+    exposure_s = given.get("exposure_s", period_s)
+    return CameraMode(
+        period_s,
+        exposure_s=number_between("exposure_s", exposure_s, period_s / 1000, period_s, "s"),
+        actuator_response=None if taps is None else _checked_response(taps, base.telescopes),
+        **_checked_detector(frame, **detector),
+    )
 
 
 def _checked_v2pm(value: ArrayLike, channels: int) -> NDArray[np.float64]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any, Protocol, Self
@@ -12,12 +13,12 @@ from numpy.typing import NDArray
 from ftcore.base.checks import number_between
 from ftcore.base.errors import InputError
 from ftcore.base.units import in_unit, unit_in_name
-from ftcore.calibration.calibration import Calibration, arguments_of
+from ftcore.calibration.calibration import PERIOD_RTOL, Calibration, arguments_of
+from ftcore.calibration.modes import CameraMode
 from ftcore.calibration.own_file import read_calibration
 from ftcore.calibration.specs import ActuatorSpec, CameraSpec
 
 _ACTUATOR_FACTS = ("actuator_response", "stroke")
-_PERIOD_RTOL = 1e-3
 
 
 class Described(Protocol):
@@ -26,6 +27,8 @@ class Described(Protocol):
     camera_spec: CameraSpec | None
     actuator_spec: ActuatorSpec | None
     delay_line_speed_um_per_s: float | None
+    modes: Mapping[str, CameraMode]
+    mode: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,11 @@ class Knowledge:
             raise InputError(
                 f"it has {actuators.telescopes} actuators for {known.telescopes} telescopes"
             )
-        return known
+        if not backend.modes:
+            return known
+        if backend.mode not in backend.modes:
+            raise InputError(f"its mode must be one of its modes, not {backend.mode!r:.60}")
+        return known.with_facts(modes=backend.modes)
 
     @property
     def um_per_volt(self) -> NDArray[np.float64] | None:
@@ -88,6 +95,11 @@ class Knowledge:
             )
         facts = {name: one for name, one in self.facts.items() if name not in _ACTUATOR_FACTS}
         facts |= {name: one for name, one in other.facts.items() if name in _ACTUATOR_FACTS}
+        if "modes" in facts:  # Their taps were those of the camera's own actuators.
+            facts["modes"] = {
+                name: dataclasses.replace(mode, actuator_response=None)
+                for name, mode in facts["modes"].items()
+            }
         if "actuator_response" in facts and not self._has_period(other.facts["frame_period"]):
             raise InputError(
                 f"the camera's frames take {self.facts['frame_period']:g} s, "
@@ -139,7 +151,7 @@ class Knowledge:
         return float(np.nextafter((volts * np.abs(um_per_volt)).min(), 0))
 
     def _has_period(self, period_s: float) -> bool:
-        return math.isclose(period_s, self.facts["frame_period"], rel_tol=_PERIOD_RTOL)
+        return math.isclose(period_s, self.facts["frame_period"], rel_tol=PERIOD_RTOL)
 
     def _check_geometry(self, path: object, shape: tuple[int, ...], period_s: Any) -> None:
         theirs = (math.isqrt(shape[2]), *shape[:2])

@@ -17,6 +17,7 @@ class Report(Struct):
     model_serial: int
     orders_serial: int
     settled_serial: int  # of the last orders whose setpoint the slew has reached
+    moved_serial: int  # of the last move of the delay lines by hand that has ended
     wrong_fringe_frames: int  # an estimate, on the frame that corrects a jump
     search_laps: int  # that covered the whole range in vain, since the start
 
@@ -32,7 +33,9 @@ class Report(Struct):
     open_loop_um: Floats1
 
     # For each telescope
+    in_use: Bools1
     locked: Bools1
+    locked_group: Ints1  # labels, alike for those that are locked together
     flux: Floats1
     setpoint_um: Floats1
     target_um: Floats1
@@ -46,7 +49,9 @@ class Report(Struct):
         per_telescope = np.zeros(telescopes)
         super().__init__(
             baselines,
+            in_use=per_telescope,
             locked=per_telescope,
+            locked_group=per_telescope,
             flux=per_telescope,
             setpoint_um=per_telescope,
             target_um=per_telescope,

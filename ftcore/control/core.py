@@ -2,16 +2,18 @@
 
 import numpy as np
 
+from ftcore.base.checks import telescope_numbers
 from ftcore.calibration import Calibration
-from ftcore.compiled import Floats1, Struct, kernel
+from ftcore.compiled import Floats1, Floats2, Struct, kernel
 from ftcore.control.algebra import mean
 from ftcore.control.columns import Report
-from ftcore.control.driving.actuators import Actuators, DelayLines
+from ftcore.control.driving.actuators import Actuators
+from ftcore.control.driving.delay_lines import DelayLines
 from ftcore.control.driving.orders import Orders, Setpoint
 from ftcore.control.driving.response import Response
 from ftcore.control.estimating.history import History
-from ftcore.control.estimating.integrator import Integrator, shift_integrator
-from ftcore.control.estimating.kalman import Kalman, shift_disturbance
+from ftcore.control.estimating.integrator import Integrator, reset_integrator, shift_integrator
+from ftcore.control.estimating.kalman import Kalman, reset_kalman, shift_disturbance
 from ftcore.control.estimating.model import Model
 from ftcore.control.estimating.watchdog import Watchdog
 from ftcore.control.finding.delay_scan import Scan, clear_scan
@@ -80,8 +82,11 @@ class Core(Struct):
         settings: ControlSettings,
         delay_line_range_um: float = 0.0,
         delay_line_speed_um_per_s: float | None = None,
+        background_e: Floats2 | float = 0.0,
+        history: History | None = None,
     ) -> None:
         telescopes, baselines = calibration.telescopes, len(calibration.baselines)
+        in_use = telescope_numbers(settings.telescopes, telescopes)
         lobes = describe_lobes(calibration)
         lines = DelayLines(calibration, settings, delay_line_range_um, delay_line_speed_um_per_s)
         super().__init__(
@@ -93,14 +98,14 @@ class Core(Struct):
             model=build_model(calibration, settings),
             offered_model=build_model(calibration, settings),
             report=Report(telescopes, baselines),
-            history=History(telescopes, baselines, settings.fit_frames),
+            history=history or History(telescopes, baselines, settings.fit_frames),
             geometry=Geometry(telescopes, calibration.central_wavelength),
-            sensor=Sensor(calibration, settings),
+            sensor=Sensor(calibration, settings, background_e),
             phase_closures=Closures(calibration, settings),
             group_closures=Closures(calibration, settings),
             group_delay=GroupDelay(calibration, settings),
             white_light=WhiteLight(calibration),
-            links=Links(telescopes, baselines),
+            links=Links(telescopes, baselines, in_use),
             scan=Scan(calibration, lobes),
             visibility=Visibility(calibration, settings, lobes),
             envelope=Envelope(baselines, lobes),
@@ -135,6 +140,22 @@ def shift_estimate(core: Core, shift_um: Floats1) -> None:
             # Older frames would pull the average back, and undo a correction.
             clear_group_delay(core.group_delay, baseline)
             clear_scan(core.scan, baseline)
+
+
+@kernel
+def rest_on_mirrors(core: Core, setpoint_share: float) -> None:
+    """Start the estimate again: the mirrors cancel it, and have made this share of the setpoint."""
+    reset_kalman(core.kalman)
+    reset_integrator(core.integrator)
+    lines = core.delay_lines
+    for telescope in range(core.geometry.telescopes):
+        piezo_um = core.actuators.response.recent_um[telescope, 0]
+        core.actuators.wanted_um[telescope] = piezo_um
+        piezo_um *= core.model.actuator_gain[telescope]
+        lines.followed_um[telescope] = lines.position_um[telescope]
+        core.shift_um[telescope] = -piezo_um - lines.position_um[telescope]
+        core.shift_um[telescope] += setpoint_share * core.setpoint.commanded_um[telescope]
+    shift_estimate(core, core.shift_um)
 
 
 @kernel

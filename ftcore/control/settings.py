@@ -5,6 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from ftcore.base.section import Section
+from ftcore.calibration.limits import MAX_TELESCOPES
 
 MAX_CURVATURE_RAD = 1e4
 MAX_WAVEFORMS = 4
@@ -17,6 +18,12 @@ class ControlSettings(Section):
 
     law: Literal["adaptive", "gravity", "integrator"] = Field(
         default="adaptive", description="The control law."
+    )
+    telescopes: tuple[int, ...] | None = Field(
+        default=None,
+        min_length=2,
+        max_length=MAX_TELESCOPES,
+        description="Those that count, from 1. The rest are neither searched for nor tracked.",
     )
     integrator_gain: float | None = Field(
         default=None,

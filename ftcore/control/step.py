@@ -8,12 +8,14 @@ import math
 
 from ftcore.compiled import Floats2, kernel
 from ftcore.control.algebra import fill, mean
-from ftcore.control.core import Core, shift_estimate
+from ftcore.control.core import Core, rest_on_mirrors, shift_estimate
+from ftcore.control.driving.delay_lines import begin_move_by_hand, follow_move_by_hand
 from ftcore.control.driving.response import delivered, through
 from ftcore.control.estimating.history import close_row, note_baseline, note_filter
-from ftcore.control.estimating.integrator import age_integrator, integrate, reset_integrator
-from ftcore.control.estimating.kalman import disturbance, propagate, reset_kalman, update_estimate
-from ftcore.control.finding.route import watch_flux
+from ftcore.control.estimating.integrator import age_integrator, integrate
+from ftcore.control.estimating.kalman import disturbance, propagate, update_estimate
+from ftcore.control.finding.envelope import clear_envelope
+from ftcore.control.finding.route import leave_lap, note_join, watch_flux
 from ftcore.control.finding.white_light import forget_zero
 from ftcore.control.geometry import across
 from ftcore.control.sensing.closure import reset_closures
@@ -74,23 +76,33 @@ def _obey(core: Core) -> None:
         core.closed = orders.closed
         core.acquisition = orders.acquisition
         _start_afresh(core)
+    if orders.move_serial != core.delay_lines.move_serial or core.delay_lines.is_moved_by_hand:
+        _move_by_hand(core)
 
 
 @kernel
 def _start_afresh(core: Core) -> None:
     """Forget the fringes, but keep the model, and carry on from where the mirrors are."""
     forget_fringes(core)
-    reset_kalman(core.kalman)
-    reset_integrator(core.integrator)
     reset_closures(core.phase_closures)
     reset_closures(core.group_closures)
     forget_zero(core.white_light)
     fill(core.white_light.dispersion_um, math.nan)
-    for telescope in range(core.geometry.telescopes):
-        piezo_um = core.actuators.response.recent_um[telescope, 0]
-        core.actuators.wanted_um[telescope] = piezo_um
-        piezo_um *= core.model.actuator_gain[telescope]
-        core.shift_um[telescope] = -piezo_um - core.delay_lines.position_um[telescope]
+    rest_on_mirrors(core, 0.0)
+
+
+@kernel
+def _move_by_hand(core: Core) -> None:
+    """The search gives way, and afterwards begins about the new position."""
+    lines = core.delay_lines
+    if core.orders.move_serial != lines.move_serial:
+        begin_move_by_hand(lines, core.orders.move_serial, core.orders.move_um)
+        if lines.is_moved_by_hand:
+            leave_lap(core.search)
+            note_join(core.search)
+            core.search.moving, core.search.suggested_power = False, 0.0
+            clear_envelope(core.envelope)
+    follow_move_by_hand(lines, core.shift_um)
     shift_estimate(core, core.shift_um)
 
 
@@ -113,7 +125,7 @@ def _expect(core: Core) -> None:
 def _track(core: Core, blind: bool) -> None:
     review_links(core, blind)
     if not blind:
-        watch_flux(core.search, core.sensor, core.report.locked)
+        watch_flux(core.search, core.sensor, core.report.locked, core.links.in_use)
         if core.law.rejects_outliers:
             reject_outliers(core)
         update_phase_closures(core)
@@ -124,7 +136,8 @@ def _track(core: Core, blind: bool) -> None:
         integrate(core.integrator, core.geometry, core.innovation_um, core.weights)
     if not blind:
         track_white_light(core)
-        search_for_fringes(core)
+        if not core.delay_lines.is_moved_by_hand:
+            search_for_fringes(core)
 
 
 @kernel

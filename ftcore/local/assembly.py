@@ -1,33 +1,32 @@
 """Put a tracker's parts together. This imports and compiles, so it runs on a worker thread."""
 
-import functools
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ftcore.base.errors import BackendError, FtcoreError
 from ftcore.runtime.plugins.registry import Registry
 from ftcore.settings import Settings
 
 if TYPE_CHECKING:
-    from ftcore.local.session import LocalSession
+    from ftcore.control.fitting.fitter import Fitter
+    from ftcore.control.setup import Setup
     from ftcore.realtime.engine import Engine
     from ftcore.recording.recorder import Recorder
-    from ftcore.runtime.worker import Worker
 
 
 @dataclass
 class Parts:
     engine: "Engine"
-    refit: Callable[["LocalSession", "Worker"], Awaitable[None]] | None
+    fitter: "Fitter | None"
     recorder: "Recorder | None"
+    in_force: dict[str, Any]
 
 
 def assemble(settings: Settings, registry: Registry, give_up: Callable[[], bool]) -> Parts:
     """Check every setting and file, then compile. No hardware is touched."""
     in_force = registry.in_force(settings)
 
-    from ftcore.control.laws import Law
     from ftcore.local.hardware import make_backend
     from ftcore.realtime.engine import Engine
 
@@ -37,19 +36,20 @@ def assemble(settings: Settings, registry: Registry, give_up: Callable[[], bool]
     engine = Engine(backend, settings.control, pixels=settings.record.pixels)
     recorder = None
     if settings.record.directory is not None:
-        from ftcore.recording.recorder import Recorder
+        from ftcore.recording.recorder import Recorder, writable_folder
 
-        recorder = Recorder(settings.record, in_force, backend.calibration, backend.lockstep)
+        writable_folder(settings.record.directory)
+        if settings.record.at_start:
+            recorder = Recorder(settings.record, in_force, engine.setup, backend.lockstep)
     engine.warm_up()
-    if not Law(settings.control).predicts:
-        return Parts(engine, None, recorder)
+    return Parts(engine, make_fitter(engine.setup), recorder, in_force)
 
+
+def make_fitter(setup: "Setup") -> "Fitter | None":
     from ftcore.control.fitting.fitter import Fitter
-    from ftcore.local.refitting import keep_refitting
+    from ftcore.control.laws import Law
 
-    fitter = Fitter(backend.calibration, settings.control)
-    refit = functools.partial(keep_refitting, fitter, settings.control.fit_period_s)
-    return Parts(engine, refit, recorder)
+    return Fitter(setup.calibration, setup.control) if Law(setup.control).predicts else None
 
 
 def open_hardware(engine: "Engine", settings: Settings) -> None:

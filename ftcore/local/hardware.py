@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numba
 
 from ftcore.base.errors import InputError, TrackerError
+from ftcore.calibration.calibration import with_modes
 from ftcore.calibration.knowledge import Knowledge
 from ftcore.realtime.abi import Backend
 from ftcore.runtime.plugins.registry import Registry
@@ -41,6 +42,8 @@ def make_backend(
         )
     if settings.calibration or known.spec or not hasattr(backend, "calibration"):
         backend.calibration = known.calibration()
+    elif backend.modes or backend.calibration.modes:
+        backend.calibration = with_modes(backend.calibration, known.facts.get("modes", {}))
     return backend
 
 

@@ -19,11 +19,7 @@ _LAWS_THAT_USE = {
 
 
 def remarks(settings: Settings, registry: Registry) -> Iterator[str]:
-    control = settings.control
-    for name in _LAWS_THAT_USE:
-        changed = getattr(control, name) != ControlSettings.model_fields[name].default
-        if changed and not is_used(f"control.{name}", control.law):
-            yield f"control.{name} has no effect on the {control.law} law"
+    yield from idle_settings(settings.control)
     for name in settings.sections.keys() - set(settings.plugins):
         if registry.kinds_of(name) == ["instrument"]:
             yield f"{name} has settings, but is not enabled here; --plugin {name} would do that"
@@ -33,6 +29,13 @@ def remarks(settings: Settings, registry: Registry) -> Iterator[str]:
             if os.environ.get(variable := f"FTCORE_{section}_{name}".upper(), "").strip():
                 meant = f"FTCORE_{section}__{name}".upper()
                 yield f"{variable} is passed over. Did you mean {meant}?"
+
+
+def idle_settings(control: ControlSettings) -> Iterator[str]:
+    for name in _LAWS_THAT_USE:
+        changed = getattr(control, name) != ControlSettings.model_fields[name].default
+        if changed and not is_used(f"control.{name}", control.law):
+            yield f"control.{name} has no effect on the {control.law} law"
 
 
 def is_used(setting: str, law: str) -> bool:

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 from ftcore.base.errors import BackendError, FtcoreError, TrackerError, words_for
 from ftcore.base.loop_memory import for_a_loop
 from ftcore.local.assembly import assemble, open_hardware
+from ftcore.local.refitting import keep_refitting
 from ftcore.local.remarks import remarks
 from ftcore.local.session import LocalSession
+from ftcore.local.steering import Steering
 from ftcore.runtime.exiting import at_exit
 from ftcore.runtime.lifetime import OwnedTracker
 from ftcore.runtime.plugins.registry import Registry
@@ -45,18 +47,16 @@ class FringeTracker(OwnedTracker):
             return
         for remark in remarks(self.settings, registry):
             log.warning("%s", remark)
-        engine, recorder = parts.engine, parts.recorder
-        session = LocalSession(engine, self.settings, bool(registry.instruments), recorder)
-        jobs = [functools.partial(parts.refit, session, worker)] if parts.refit else []
+        engine = parts.engine
+        session = LocalSession(parts, self.settings, bool(registry.instruments))
+        steering = Steering(session, worker, parts.in_force)
+        jobs = functools.partial(keep_refitting, session, worker), steering.serve
 
         def close() -> None:
             try:
                 engine.close()
             finally:
-                if recorder is not None:
-                    recorder.close()
-                    for event in recorder.take_events():
-                        log.warning("%s", event.message)
+                steering.close_recording()
 
         def close_at_exit() -> None:
             engine.halt()

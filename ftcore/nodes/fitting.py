@@ -1,6 +1,5 @@
 """The model fit as a question and an answer, so that another machine can do it."""
 
-import functools
 import secrets
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any
@@ -22,7 +21,6 @@ from ftcore.nodes.words import (
 )
 
 if TYPE_CHECKING:
-    from ftcore.control.estimating.model import Model
     from ftcore.control.fitting.fitter import Fit, Fitter
 
 
@@ -30,15 +28,12 @@ class OutsideFitter:
     """The loop's side. It trusts nothing in an answer."""
 
     def __init__(self, session: LocalSession, ask: Callable[[Words], Awaitable[Words | None]]):
-        self._ask = ask
-        self._calibration, self._control = session.calibration, session.settings.control
-        self._head = {
-            "loop": secrets.token_hex(8),  # What a fitter has learnt holds for one loop only.
-            "calibration": calibration_to_json(self._calibration),
-            "control": self._control.model_dump(mode="json"),
-        }
+        self._ask, self._session = ask, session
+        self._in_place_of: Fitter | None = None
 
     async def __call__(self, rows: NDArray[Any]) -> "Fit":
+        if self._session.fitter is not self._in_place_of:
+            self._introduce_loop()
         packing = Packing(columns_of(rows.dtype), 64)
         answer = await self._ask(
             seal(self._head | {"columns": packing.columns}, packing.pack(rows))
@@ -52,11 +47,16 @@ class OutsideFitter:
         except Exception as error:
             raise FitRefusedError(f"the fitter's answer is malformed: {error!r:.200}") from None
 
-    @functools.cached_property
-    def _model(self) -> "Model":
+    def _introduce_loop(self) -> None:
         from ftcore.control.fitting.design import build_model
 
-        return build_model(self._calibration, self._control)
+        self._in_place_of, setup = self._session.fitter, self._session.engine.setup
+        self._model = build_model(setup.calibration, setup.control)
+        self._head = {
+            "loop": secrets.token_hex(8),  # What a fitter has learnt holds for one law and mode.
+            "calibration": calibration_to_json(setup.calibration),
+            "control": setup.control.model_dump(mode="json"),
+        }
 
     def _read(self, head: dict[str, Any], body: Words) -> "Fit":
         from ftcore.control.fitting.fitter import Fit, Recovery

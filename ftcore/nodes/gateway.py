@@ -8,9 +8,10 @@ from ftcore.events import Event, EventsLost
 from ftcore.local.session import LocalSession
 from ftcore.local.tracker import local_session
 from ftcore.nodes.fitting import OutsideFitter
-from ftcore.nodes.guest import Guest
+from ftcore.nodes.guest import Guest, has_news
 from ftcore.nodes.messages import PROTOCOL_VERSION
 from ftcore.nodes.words import Packing, Words, calibration_to_json, columns_of, seal
+from ftcore.runtime.commands import COMMANDS
 from ftcore.runtime.tracker import Tracker
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.json_values import as_plain
@@ -55,6 +56,7 @@ class Feed:
         """The rows that were taken last."""
         self._rows = self._event_count = 0
         self._told: tuple[Any, ...] = ()
+        self._outcomes, self._control = session.outcomes, session.control
 
     @property
     def description(self) -> Words:
@@ -64,7 +66,8 @@ class Feed:
             {
                 "version": PROTOCOL_VERSION,
                 "calibration": calibration_to_json(session.calibration),
-                "control": session.settings.control.model_dump(mode="json"),
+                "control": session.control.model_dump(mode="json"),
+                "commands": list(COMMANDS),
                 "lockstep": session.engine.backend.lockstep,
                 "extras": dict(session.engine.backend.extras),
                 "float_bits": self._float_bits,
@@ -73,8 +76,9 @@ class Feed:
         )
 
     async def wait(self) -> None:
-        """Return once there are new rows. Raises `FtcoreError` when the tracker has ended."""
-        await self._blocks._wait()
+        """Return on new rows or outcomes. Raises `FtcoreError` when the tracker has ended."""
+        if not self._blocks._queue and self._outcomes is self._session.outcomes:
+            await self._session.timeline.wait(has_news, drives_time=False)
 
     def take(self, greet: bool = False) -> Words | None:
         """Return all that is new, if anything is. `greet` repeats the status and the last row."""
@@ -91,11 +95,22 @@ class Feed:
         session, head = self._session, dict[str, Any]()
         status = session.status
         # These are made anew only when they change, and NaN equals nothing, so ask `is`.
-        facts = (status.sources, status.snr, session.closed)
+        self._outcomes = session.outcomes
+        facts: tuple[Any, ...] = (
+            status.sources,
+            status.snr,
+            session.closed,
+            session.setup,
+            session.outcomes,
+        )
+        facts += (status.best_mode, status.recording)
         events = self._events.drain()
         if greet or events or not self._told or any(map(operator.is_not, facts, self._told)):
             head = {"status": as_plain(status), "closed": session.closed}
-            self._told = facts
+            head["outcomes"], self._told = as_plain(session.outcomes), facts
+            if greet or session.outcomes or self._control is not session.control:
+                head["control"] = session.control.model_dump(mode="json")
+                self._control = session.control
         if events:
             self._event_count += sum(e.count if isinstance(e, EventsLost) else 1 for e in events)
             head["events"] = as_plain([e for e in events if not isinstance(e, EventsLost)])

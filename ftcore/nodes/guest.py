@@ -1,7 +1,10 @@
 """An instrument in another process, as one source of the loop's arbiter."""
 
+import asyncio
+import functools
 from typing import Any
 
+from ftcore.base.checks import MAX_NAME_LETTERS
 from ftcore.base.errors import InputError
 from ftcore.base.setpoints import Dispersion, Waveform
 from ftcore.control.settings import MAX_WAVEFORMS
@@ -9,13 +12,20 @@ from ftcore.events import NodeJoined, NodeLeft, NodeLost
 from ftcore.local.session import LocalSession
 from ftcore.nodes.messages import Reply, Request
 from ftcore.runtime.arbiter import Source
+from ftcore.runtime.commands import MAX_WAITING_COMMANDS, Outcome, command_from_text
 from ftcore.runtime.exposure import Exposure
+from ftcore.telemetry.block import Telemetry
 
-MAX_NAME_LETTERS = 48
 _MAX_GUESTS = 32
 _MAX_EXPOSURES = 16
 _MAX_REASON_LETTERS = 240
 _LOST_GUESTS_SHOWN = 8
+_MAX_ID_LETTERS = 32
+
+
+def has_news(block: Telemetry) -> int:
+    """What a `Feed` waits for. An outcome wakes it too."""
+    return 0
 
 
 class Guest:
@@ -38,6 +48,7 @@ class Guest:
         self._session = session
         self._source = Source(name)
         self._exposures: list[Exposure] = []
+        self._commands: dict[str, asyncio.Future[Outcome]] = {}
         self._present = guests[name] = True
         session.arbiter.take_back(name)
         session.change(self._source)
@@ -58,8 +69,9 @@ class Guest:
         )
         self._end_exposures(exposures)
         while len(self._exposures) < exposures:
-            self._exposures.append(Exposure(session.calibration))
-            session.exposures[self._exposures[-1]] = receipt
+            exposed = set(request.exposed) & set(range(1, session.calibration.telescopes + 1))
+            self._exposures.append(session.begin_exposure(self.name, receipt, sorted(exposed)))
+        self._keep_commands(dict(request.commands[:MAX_WAITING_COMMANDS]))
         if request.closed is not None:
             receipt = session.set_closed(request.closed)
         session.timeline.demand(self, request.wanted_frame, session.frame)
@@ -72,6 +84,7 @@ class Guest:
             return
         self._present = False
         self._end_exposures(0)
+        self._keep_commands({})
         session.timeline.demand(self, 0, 0)
         del session.guests[name]
         session.guests[name] = False  # Now the newest of those that have gone.
@@ -97,10 +110,33 @@ class Guest:
             | {"waveforms": tuple(changes["waveforms"][0] for changes in waveforms)}
         )
 
+    def _keep_commands(self, texts: dict[str, str]) -> None:
+        """Begin those that are new, and forget those that are no longer asked for."""
+        session = self._session
+        if gone := self._commands.keys() - texts.keys():
+            session.outcomes = {
+                key: one for key, one in session.outcomes.items() if key not in gone
+            }
+            for key in gone:
+                self._commands.pop(key).cancel()
+        for key, text in texts.items():
+            if key not in self._commands and len(key) <= _MAX_ID_LETTERS:
+                try:
+                    future = session.submit(command_from_text(text), self.name)
+                except InputError as error:
+                    (future := session.event_loop.create_future()).set_result(Outcome.of(error))
+                self._commands[key] = future
+                future.add_done_callback(functools.partial(self._tell_outcome, key))
+
+    def _tell_outcome(self, key: str, future: asyncio.Future[Outcome]) -> None:
+        if self._commands.get(key) is future and not future.cancelled():
+            self._session.outcomes = self._session.outcomes | {key: future.result()}
+            self._session.timeline.wake(has_news)
+
     def _end_exposures(self, remaining: int) -> None:
         while len(self._exposures) > remaining:
             self._session.collect()
-            self._session.end_exposure(self.name, self._exposures.pop())
+            self._session.end_exposure(self._exposures.pop())
 
     def _forget_old_guests(self) -> None:
         guests, arbiter = self._session.guests, self._session.arbiter

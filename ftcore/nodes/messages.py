@@ -25,6 +25,10 @@ class Request:
     """True closes the loop and False opens it."""
     wanted_frame: int = 0
     """In lockstep, time is to pass until this frame."""
+    exposed: tuple[int, ...] = ()
+    """The telescopes that its exposures use, from 1. Empty for all that count."""
+    commands: tuple[tuple[str, str], ...] = ()
+    """Each is an id and JSON. It is done once, and repeated until a `Feed` tells its outcome."""
 
 
 @dataclass(frozen=True)

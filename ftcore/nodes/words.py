@@ -1,5 +1,6 @@
 """Messages as little-endian 32-bit words, which is all that reflective memory carries intact."""
 
+import dataclasses
 import json
 from typing import Any
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from ftcore.base.errors import InputError
 from ftcore.calibration import Calibration, arguments_of, from_arguments
+from ftcore.calibration.modes import CameraMode, facts_of
 
 Words = NDArray[np.uint32]
 Columns = list[list[Any]]  # name, "float", "int" or "bool", shape
@@ -67,12 +69,22 @@ class Packing:
 
 def calibration_to_json(calibration: Calibration) -> dict[str, Any]:
     """Return the constructor's arguments as plain lists and numbers."""
-    return {name: np.asarray(one).tolist() for name, one in arguments_of(calibration).items()}
+    modes = {name: _as_lists(facts_of(mode)) for name, mode in calibration.modes.items()}
+    return _as_lists(arguments_of(calibration)) | ({"modes": modes} if modes else {})
 
 
 def calibration_from_json(values: Any) -> Calibration:
     """Raises `InputError`. Names that a later release has added are passed over."""
     try:
-        return from_arguments(values)
+        known = {field.name for field in dataclasses.fields(CameraMode)}
+        modes = {
+            name: CameraMode(**{fact: facts[fact] for fact in facts.keys() & known})
+            for name, facts in values.get("modes", {}).items()
+        }
+        return from_arguments(values | {"modes": modes})
     except (TypeError, AttributeError) as error:
         raise InputError(f"a calibration is incomplete: {error}") from None
+
+
+def _as_lists(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(one).tolist() for name, one in values.items()}

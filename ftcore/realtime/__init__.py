@@ -1,5 +1,6 @@
 """The loop's thread, and what a hardware backend needs in order to plug into it."""
 
+from ftcore.calibration.modes import CameraMode
 from ftcore.calibration.specs import ActuatorSpec, CameraSpec
 from ftcore.realtime.abi import (
     INCLUDE_DIR,
@@ -22,6 +23,7 @@ __all__ = [
     "WRITE_COMMAND",
     "ActuatorSpec",
     "Backend",
+    "CameraMode",
     "CameraSpec",
     "Frame",
     "Port",

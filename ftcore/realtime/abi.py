@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 from ftcore.base.errors import BackendError
 from ftcore.calibration import Calibration
+from ftcore.calibration.modes import CameraMode
 from ftcore.calibration.specs import ActuatorSpec, CameraSpec
 
 # The same functions as numba signatures, with addresses as integers.
@@ -58,6 +59,12 @@ class Backend(ABC):
     """How far the delay lines may be sent either side of zero. Zero if there are none."""
     delay_line_speed_um_per_s: float | None = None
     """The fastest that they may be sent. If None, `control.offload_speed_um_per_s` is."""
+    modes: Mapping[str, CameraMode] = MappingProxyType({})
+    """The ways in which `set_mode` can run the camera, by name."""
+
+    mode: str | None = None
+    """The one that `open` starts in, and that `calibration` or `camera_spec` describes."""
+
     lockstep: bool = False
     """True if `read_frame` never waits, because the backend makes each frame on demand."""
     extras: Mapping[str, int] = MappingProxyType({})
@@ -75,6 +82,13 @@ class Backend(ABC):
 
     def close(self) -> None:  # noqa: B027 (optional, so not abstract)
         """Let go of the hardware. The loop has parked the actuators and stopped by now."""
+
+    def set_mode(self, name: str) -> None:
+        """Return once the next frame to be read will be in this mode. The ports stay the same.
+
+        Neither C function is called meanwhile. If it raises, it is called with the old mode.
+        """
+        raise BackendError("this backend has no modes")
 
     def describe_error(self, code: int) -> str:
         """Say what a fatal return value means."""

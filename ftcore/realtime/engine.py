@@ -2,19 +2,25 @@
 
 import os
 import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 from numpy.typing import NDArray
 
-from ftcore.base.errors import BackendError, FtcoreError, InputError
+from ftcore.base.errors import BackendError, FtcoreError, InputError, TrackerError, words_for
 from ftcore.base.loop_memory import pinned_stack
 from ftcore.base.scheduling import RealtimeSettings, Scheduling, request_scheduling
 from ftcore.control.core import Core
 from ftcore.control.driving.orders import Orders
+from ftcore.control.estimating.history import History
 from ftcore.control.estimating.model import Model
 from ftcore.control.settings import ControlSettings
+from ftcore.control.setup import Setup
+from ftcore.control.succession import Reign, plan_reign
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend, check_ports
-from ftcore.realtime.loop import Loop, park, run_frames
+from ftcore.realtime.loop import HALT, PAUSE, Loop, offer_reign, park, run_frames
 
 _FOREVER = 2**62
 _MAX_KEPT_PIXELS = 4096
@@ -31,24 +37,22 @@ class Engine:
         self.backend = backend
         self.scheduling = Scheduling(policy="lockstep")
         self.failure: FtcoreError | None = None
-        self._settings = settings
-        lines = backend.delay_line_range_um, backend.delay_line_speed_um_per_s
-        self._core = Core(backend.calibration, settings, *lines)
-        if backend.actuator_spec is not None:
-            actuators = self._core.actuators
-            safe_um = backend.actuator_spec.max_step_volts * abs(actuators.um_per_volt).min()
-            actuators.slew_um = min(actuators.slew_um, safe_um)
-        self._loop = Loop(self._core, backend, empty, pixels)
+        self.setup = Setup(backend.calibration, settings, backend.mode)
+        """The newest, which the loop may have yet to take up."""
+        self._reigns = [Reign(self._make_core(self.setup, None))]
+        self._loop = Loop(self._reigns[0], backend, empty, pixels)
+        self._errand: Callable[[], None] | None = None
         self._opened_by: int | None = None  # A process id: a forked child must not close it.
         self._closing = threading.Lock()
         self._thread: threading.Thread | None = None
-        self.telemetry = self._loop.telemetry
+        self.telemetry, self.recent_frames = self._loop.telemetry, self._loop.recent_frames
 
     def warm_up(self) -> None:
         """Compile, or load from the cache, all that will run later, without touching hardware."""
         run_frames(self._loop, 0)
         park.compile((Loop._numba_type_,))  # type: ignore[attr-defined]
         self.post_orders(self.blank_orders())
+        offer_reign(self._loop, self._reigns[-1].address)
         self.telemetry.count()
 
     def open(self, realtime: RealtimeSettings) -> None:
@@ -59,6 +63,8 @@ class Engine:
             check_ports(camera, actuators)
             loop.read_function, loop.read_context = camera
             loop.write_function, loop.write_context = actuators
+            loop.utc_offset_ns[0] = time.time_ns()
+            self.follow_utc()
             if not self.backend.lockstep:
                 scheduled = threading.Event()
                 self._thread = threading.Thread(
@@ -77,7 +83,7 @@ class Engine:
 
     def halt(self) -> None:
         """Tell the loop's thread to park the actuators and end, without waiting for it."""
-        self._loop.stop[0] = 1
+        self._loop.stop[HALT] = 1
 
     def close(self) -> None:
         """Stop the loop, park the actuators and close the backend, if it was opened."""
@@ -94,21 +100,94 @@ class Engine:
             finally:
                 self.backend.close()
 
+    def follow_utc(self) -> None:
+        """The system's clock may be set at any time."""
+        if not self.backend.lockstep:
+            # Of a few readings, the smallest is the one that nothing interrupted.
+            offsets_ns = (-time.monotonic_ns() + time.time_ns() for _ in range(3))
+            self._loop.utc_offset_ns[0] = min(offsets_ns)
+
     def blank_orders(self) -> Orders:
-        return Orders(self.backend.calibration.telescopes, self._settings)
+        return Orders(self.setup.calibration.telescopes, self.setup.control)
 
     def post_orders(self, orders: Orders) -> None:
         self._loop.orders.post(orders)
 
     def post_model(self, model: Model) -> None:
-        self._loop.models.post(model)
+        self._reigns[-1].models.post(model)
 
     def history_count(self) -> int:
         return self._core.history.ring.count()
 
     def history(self) -> NDArray[Any]:
         """Copy the rows that a model is fitted to."""
-        return self._core.history.ring.latest(self._settings.fit_frames)
+        return self._core.history.ring.latest(self.setup.control.fit_frames)
+
+    def prepare(self, setup: Setup) -> Reign:
+        """On any thread, once the loop has taken up the last. Nothing changes until `offer`."""
+        return plan_reign(self._core, self.setup, setup, self._make_core)
+
+    def offer(self, setup: Setup, reign: Reign) -> None:
+        """Have the loop take it up before its next frame."""
+        self.setup, self._reigns = setup, [self._reigns[-1], reign]
+        offer_reign(self._loop, reign.address)
+
+    def switch_mode(self, setup: Setup, reign: Reign) -> None:
+        """Like `offer`, but first the loop waits for the camera to change. This blocks."""
+        if self._thread is None:
+            self._switch_mode(setup, reign)
+            return
+        done: Future[None] = Future()
+
+        def errand() -> None:
+            try:
+                self._switch_mode(setup, reign)
+                done.set_result(None)
+            except FtcoreError as error:
+                done.set_exception(error)
+
+        self._errand, self._loop.stop[PAUSE] = errand, 1
+        while not done.done():
+            if not self._thread.is_alive() and not done.done():
+                raise TrackerError("the loop stopped before the mode was changed")
+            self._thread.join(0.002)
+        done.result()
+
+    @property
+    def _core(self) -> Core:
+        return self._reigns[-1].core
+
+    def _make_core(self, setup: Setup, history: History | None) -> Core:
+        backend = self.backend
+        lines = backend.delay_line_range_um, backend.delay_line_speed_um_per_s
+        core = Core(setup.calibration, setup.control, *lines, setup.background_e, history)
+        if backend.actuator_spec is not None:
+            safe_um = backend.actuator_spec.max_step_volts * abs(core.actuators.um_per_volt).min()
+            core.actuators.slew_um = min(core.actuators.slew_um, safe_um)
+        return core
+
+    def _switch_mode(self, setup: Setup, reign: Reign) -> None:
+        """Either way, the camera may have started counting again, and the clock has run on."""
+        loop, last = self._loop, self._core.report
+        try:
+            self._ask_camera(str(setup.mode))
+            self.offer(setup, reign)
+        finally:
+            paused_ns = time.monotonic_ns() - loop.heard_ns if loop.paced else 0
+            clock = last.frame, loop.timing.time_ns + paused_ns
+            loop.enter_mode(self.setup.calibration, self.setup.mode, *clock)
+
+    def _ask_camera(self, mode: str) -> None:
+        try:
+            self.backend.set_mode(mode)
+        except Exception as error:
+            problem = f"the camera did not enter mode {mode!r}: {words_for(error)}"
+            try:
+                self.backend.set_mode(str(self.setup.mode))
+            except Exception as second:
+                self.failure = BackendError(f"{problem}; nor did it go back: {words_for(second)}")
+                raise self.failure from second
+            raise TrackerError(f"{problem}; it is in {self.setup.mode!r} again") from error
 
     def _run(self, realtime: RealtimeSettings, scheduled: threading.Event) -> None:
         try:
@@ -117,7 +196,12 @@ class Engine:
             scheduled.set()
         try:
             with pinned_stack():
-                self.advance(_FOREVER)
+                while self.failure is None and not self._loop.stop[HALT]:
+                    if self._loop.stop[PAUSE] and (errand := self._errand):
+                        self._errand, self._loop.stop[PAUSE] = None, 0
+                        errand()
+                    else:
+                        self.advance(_FOREVER)
         except Exception as error:
             self.failure = BackendError(f"the loop stopped: {error!r}")
         finally:

@@ -5,14 +5,35 @@ import math
 import numpy as np
 
 from ftcore.base.camera_faults import WILD_PIXEL, WRONG_RATE
-from ftcore.compiled import Floats1, Floats2, Ints1, Mailbox, Struct, entry, kernel, receive
-from ftcore.compiled.memory import address_of, array_at, call_c, copy_words, load_acquire
+from ftcore.calibration import Calibration
+from ftcore.compiled import (
+    Floats1,
+    Floats2,
+    Ints1,
+    Mailbox,
+    Struct,
+    entry,
+    kernel,
+    receive,
+    struct_at,
+)
+from ftcore.compiled.jit import quick_entry
+from ftcore.compiled.memory import (
+    address_of,
+    array_at,
+    call_c,
+    copy_words,
+    load_acquire,
+    store_release,
+)
 from ftcore.compiled.ring import Ring, commit, stage
 from ftcore.control.algebra import fill, fill_rows
 from ftcore.control.core import Core
-from ftcore.control.driving.actuators import drive, note_applied, note_delay_lines, note_written
+from ftcore.control.driving.actuators import drive, note_applied, note_written
+from ftcore.control.driving.delay_lines import note_delay_lines
 from ftcore.control.stages.guard import adopt_model
 from ftcore.control.step import INVALID, MISSED, SEEN, prepare, respond
+from ftcore.control.succession import Reign, take_over
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend
 from ftcore.realtime.camera.checks import EARLY, FRESH, STALE, Camera, check_frame
 from ftcore.realtime.camera.pace import rest_between_polls_ns
@@ -22,7 +43,10 @@ from ftcore.realtime.clock import now_ns, other_threads_ns, sleep_ns
 from ftcore.realtime.devices.pair import Pair
 from ftcore.realtime.devices.python_backend import PythonBackend
 
+HALT, PAUSE = range(2)  # in `Loop.stop`
+
 _TELEMETRY_ROWS = 8192
+_RECENT_BYTES, _RECENT_FRAMES = 2**19, (4, 256)  # Small enough to stay in the cache.
 _WAIT_NS = 20_000_000  # The longest that the stop flag goes unread.
 _SILENCE_S = 0.2
 # By then every link is lost and the prediction is spent, so more steps would only add delay.
@@ -35,6 +59,10 @@ _STALE_PERIODS = 2  # A camera that is polled may repeat a frame until the next 
 class Timing(Struct):
     """The loop's own columns of the telemetry."""
 
+    time_ns: int  # on the tracker's clock
+    utc_ns: int  # since 1970, when the frame was ready
+    setup: int  # counts the changes of settings, star, mode and background
+    mode: int  # an index into the camera's modes
     ready_ns: int
     latency_ns: int  # frame ready to command written
     step_ns: int  # pixels to command
@@ -50,18 +78,30 @@ class Timing(Struct):
 
 
 class RawFrame(Struct):
-    """One more column, for those who record it."""
+    """One more column, for those who record it. NaN while the camera is silent."""
 
     pixels_adu: Floats2
 
 
+class FrameLabel(Struct):
+    frame: int
+    valid: bool
+
+
 class Loop(Struct):
-    stop: Ints1  # (1,) set from another thread
+    # Set from another thread
+    stop: Ints1  # (2,)
+    next_reign: Ints1  # (1,) its address
+    utc_offset_ns: Ints1  # (1,) from the monotonic clock, or in lockstep from the tracker's
     write_failed: bool
     read_function: int
     read_context: int
     write_function: int
     write_context: int
+    reign: int  # its address
+    epoch_frame: int  # the last before the camera's mode changed
+    epoch_ns: int  # its time, and however long the change took
+    period_s: float
     period_ns: int
     silence_ns: int
     rest_ns: int
@@ -82,24 +122,26 @@ class Loop(Struct):
 
     camera: Camera
     readout: Readout
-    core: Core
     timing: Timing
     raw: RawFrame
+    label: FrameLabel
     orders: Mailbox
-    models: Mailbox
     telemetry: Ring
+    recent_frames: Ring
 
-    def __init__(self, core: Core, backend: Backend, empty: bool, keeps_pixels: bool) -> None:
-        calibration = backend.calibration
+    def __init__(self, reign: Reign, backend: Backend, empty: bool, keeps_pixels: bool) -> None:
+        """The caller keeps each reign alive until the next has taken over."""
+        calibration, core = backend.calibration, reign.core
         extras = sum(backend.extras.values())
         timing = Timing(extras=np.full(extras, np.nan))
-        raw = RawFrame(pixels_adu=calibration.dark_adu)
+        raw, label = RawFrame(pixels_adu=calibration.dark_adu), FrameLabel()
         reader = backend.camera if isinstance(backend, Pair) else backend
+        recent = int(np.clip(_RECENT_BYTES // raw.words.nbytes, *_RECENT_FRAMES))
         super().__init__(
-            stop=np.zeros(1),
-            period_ns=round(calibration.frame_period * 1e9),
-            silence_ns=round(max(_SILENCE_S, 4 * calibration.frame_period) * 1e9),
-            rest_ns=rest_between_polls_ns(calibration.frame_period),
+            stop=np.zeros(2),
+            next_reign=[reign.address],
+            utc_offset_ns=[0],
+            reign=reign.address,
             empty=empty,
             keeps_pixels=keeps_pixels,
             paced=not backend.lockstep,
@@ -107,27 +149,62 @@ class Loop(Struct):
             pixels=np.zeros_like(calibration.dark_adu),
             stamp=np.zeros(2),
             feedback=np.zeros(2 * calibration.telescopes + extras),
-            camera=Camera(
-                calibration.frame_period,
-                calibration.bad_pixels,
-                calibration.telescopes,
-                backend.lockstep,
-            ),
+            camera=_new_camera(calibration, backend.lockstep),
             readout=Readout(calibration),
-            core=core,
             timing=timing,
             raw=raw,
+            label=label,
             orders=Mailbox(core.orders),
-            models=Mailbox(core.model),
             telemetry=Ring(_TELEMETRY_ROWS, core.report, timing, *[raw] * keeps_pixels),
+            recent_frames=Ring(recent, raw, label),
         )
+        self.enter_mode(calibration, backend.mode, 0, 0)
+
+    def enter_mode(
+        self, calibration: Calibration, mode: str | None, frame: int, time_ns: int
+    ) -> None:
+        """While no frame is being served. The clock has this time at this frame."""
+        period_s, camera = calibration.frame_period, _new_camera(calibration, not self.paced)
+        self.timing.mode = list(calibration.modes).index(str(mode)) if calibration.modes else 0
+        self.epoch_frame, self.epoch_ns = frame, time_ns
+        self.period_s, self.period_ns = period_s, round(period_s * 1e9)
+        self.silence_ns = round(max(_SILENCE_S, 4 * period_s) * 1e9)
+        self.rest_ns = rest_between_polls_ns(period_s)
+        self.readout.words[:] = Readout(calibration).words
+        camera.number = self.camera.number  # for a backend that gives none
+        self.camera.words[:] = camera.words
+        self.camera.pace.words[:] = camera.pace.words
+        self.camera.repeats.words[:] = camera.repeats.words
+
+
+def _new_camera(calibration: Calibration, lockstep: bool) -> Camera:
+    period_s, bad_pixels = calibration.frame_period, calibration.bad_pixels
+    return Camera(period_s, bad_pixels, calibration.telescopes, lockstep)
+
+
+_reign_at = struct_at(Reign)
+
+
+@kernel
+def _core(loop: Loop) -> Core:
+    core: Core = _reign_at(loop.reign).core
+    return core
+
+
+@quick_entry
+def offer_reign(loop: Loop, address: int) -> None:
+    store_release(loop.next_reign, 0, address)
 
 
 @entry
 def run_frames(loop: Loop, rows: int) -> int:
     """Publish this many rows, unless told to stop. Return OK, or what the backend returned."""
     loop.heard_ns = now_ns()
-    while rows > 0 and load_acquire(loop.stop, 0) == 0:
+    while rows > 0 and load_acquire(loop.stop, HALT) + load_acquire(loop.stop, PAUSE) == 0:
+        address = load_acquire(loop.next_reign, 0)
+        if address != loop.reign:
+            take_over(_reign_at(address), _core(loop))
+            loop.reign, loop.timing.setup = address, _reign_at(address).serial
         asked_ns = now_ns()
         status = _read(loop)
         if status not in (OK, TIMED_OUT):
@@ -149,7 +226,7 @@ def run_frames(loop: Loop, rows: int) -> int:
 @entry
 def park(loop: Loop) -> int:
     """Ramp the actuators to zero within the slew limit, without waiting for the camera."""
-    actuators = loop.core.actuators
+    actuators = _core(loop).actuators
     fill(actuators.wanted_um, 0.0)
     for _ in range(int(_MAX_PARKING_S * 1e9 / loop.period_ns)):
         drive(actuators)
@@ -177,7 +254,7 @@ def _read(loop: Loop) -> int:
 def _write(loop: Loop) -> int:
     if not loop.started:  # Only a frame tells where the mirrors and the delay lines are.
         return OK
-    core = loop.core
+    core = _core(loop)
     note_written(core.actuators)
     commands = (address_of(core.actuators.volts), address_of(core.delay_lines.command_um))
     number = loop.timing.camera_number
@@ -207,13 +284,12 @@ def _makes_a_row(loop: Loop, verdict: int, read_ns: int) -> bool:
 
 @kernel
 def _serve_frame(loop: Loop, verdict: int, read_ns: int) -> int:
-    core, timing, camera = loop.core, loop.timing, loop.camera
+    core, timing, camera = _core(loop), loop.timing, loop.camera
     silent = verdict == _SILENT
     if not (loop.started or silent):
         _take_over_delay_lines(loop)
         loop.started = True
-    if loop.keeps_pixels:
-        _keep_pixels(loop, silent)
+    _keep_pixels(loop, silent)
     if verdict == FRESH:
         ticks, missed, loop.heard_ns = camera.ticks, camera.missed, read_ns
     else:
@@ -239,12 +315,27 @@ def _serve_frame(loop: Loop, verdict: int, read_ns: int) -> int:
     _prepare(loop)
     loop.idle_ns = now_ns()
     timing.prepare_ns = loop.idle_ns - prepare_ns
-    stage(loop.telemetry, core.report.words, 0)
-    stage(loop.telemetry, timing.words, len(core.report.words))
-    commit(loop.telemetry)
-    if receive(loop.models, core.offered_model.words):
+    _publish(loop)
+    if receive(_reign_at(loop.reign).models, core.offered_model.words):
         adopt_model(core)
     return status
+
+
+@kernel
+def _publish(loop: Loop) -> None:
+    report, timing = _core(loop).report, loop.timing
+    timing.time_ns = loop.epoch_ns + round((report.frame - loop.epoch_frame) * loop.period_s * 1e9)
+    offset_ns = load_acquire(loop.utc_offset_ns, 0)
+    timing.utc_ns = offset_ns + (timing.ready_ns if loop.paced else timing.time_ns)
+    loop.label.frame, loop.label.valid = report.frame, report.valid
+    stage(loop.recent_frames, loop.raw.words, 0)
+    stage(loop.recent_frames, loop.label.words, len(loop.raw.words))
+    commit(loop.recent_frames)
+    stage(loop.telemetry, report.words, 0)
+    stage(loop.telemetry, timing.words, len(report.words))
+    if loop.keeps_pixels:
+        stage(loop.telemetry, loop.raw.words, len(report.words) + len(timing.words))
+    commit(loop.telemetry)
 
 
 @kernel
@@ -261,7 +352,7 @@ def _take_pixels(loop: Loop, verdict: int) -> int:
 @kernel
 def _step(loop: Loop, ticks: int, missed: int, quality: int) -> None:
     """The count moves by `ticks`. Only frames that the camera made are predicted through."""
-    core = loop.core
+    core = _core(loop)
     _take_feedback(loop)
     predicted = min(missed, _MAX_CATCH_UP_FRAMES)
     for _ in range(predicted):
@@ -276,14 +367,14 @@ def _step(loop: Loop, ticks: int, missed: int, quality: int) -> None:
 def _prepare(loop: Loop) -> None:
     """A prediction that nothing corrects would carry the mirrors off, so in time it stops."""
     if loop.coasted_frames > _MAX_CATCH_UP_FRAMES:
-        loop.core.frame += 1
+        _core(loop).frame += 1
     else:
-        prepare(loop.core)
+        prepare(_core(loop))
 
 
 @kernel
 def _report_camera(loop: Loop) -> None:
-    core, camera = loop.core, loop.camera
+    core, camera = _core(loop), loop.camera
     if camera.repeats.same_frames:
         has_fringes = False
         for usable in core.report.usable:
@@ -297,7 +388,7 @@ def _report_camera(loop: Loop) -> None:
 @kernel
 def _take_over_delay_lines(loop: Loop) -> None:
     """Start from wherever an earlier loop left them."""
-    lines = loop.core.delay_lines
+    lines = _core(loop).delay_lines
     for telescope in range(len(lines.command_um)):
         position_um = loop.feedback[len(lines.command_um) + telescope]
         if abs(position_um) <= lines.range_um:
@@ -311,7 +402,6 @@ def _keep_pixels(loop: Loop, silent: bool) -> None:
     else:
         kept = array_at(address_of(loop.raw.pixels_adu), loop.pixels.size, np.int64)
         copy_words(array_at(address_of(loop.pixels), loop.pixels.size, np.int64), kept)
-    stage(loop.telemetry, loop.raw.words, len(loop.core.report.words) + len(loop.timing.words))
 
 
 @kernel
@@ -325,7 +415,7 @@ def _stand_in(loop: Loop, time_ns: int, by_clock: bool) -> int:
 
 @kernel
 def _take_feedback(loop: Loop) -> None:
-    core = loop.core
+    core = _core(loop)
     telescopes = core.geometry.telescopes
     note_applied(core.actuators, loop.feedback[:telescopes])
     position_um = loop.feedback[telescopes : 2 * telescopes]

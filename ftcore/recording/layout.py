@@ -1,4 +1,4 @@
-"""Version 1 of the recording format, as it is written. docs/recordings.md describes it."""
+"""Version 2 of the recording format, as it is written. docs/recordings.md describes it."""
 
 import json
 import re
@@ -11,14 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.base.secrecy import without_secrets
-from ftcore.calibration import Calibration, arguments_of
+from ftcore.calibration import arguments_of
+from ftcore.control.setup import Setup
 from ftcore.events import Event, ExposureEnded
 from ftcore.recording.growing import RESERVED
 from ftcore.recording.tables import Card, escaped, pack, table, texts
 from ftcore.telemetry.block import Telemetry
 
 CONTENT = "ftcore recording"
-VERSION = 1
+VERSION = 2
 FILE_PREFIX = "ftcore_"
 GAP = np.dtype([("first_frame", np.int64), ("frames", np.int64), ("unrecorded", np.int64)])
 
@@ -64,9 +65,9 @@ def units_of(names: Iterable[str]) -> dict[str, str]:
     }
 
 
-def frame_rows(block: Telemetry, utc_ns: NDArray[np.int64]) -> NDArray[np.void]:
-    columns: dict[str, NDArray[Any]] = {"utc_ns": utc_ns}
-    for name, column in block.items():
+def frame_rows(block: Telemetry) -> NDArray[np.void]:
+    columns: dict[str, NDArray[Any]] = {}
+    for name, column in ({"utc_ns": block["utc_ns"]} | dict(block)).items():
         stored = re.sub(r"[^a-z0-9_]", "_", name.lower())[:48] or "_"  # A backend names its own.
         while stored in columns or stored == RESERVED:
             stored += "_"
@@ -75,15 +76,22 @@ def frame_rows(block: Telemetry, utc_ns: NDArray[np.int64]) -> NDArray[np.void]:
     return pack(columns | {RESERVED: np.zeros(block.frames, np.int64)})
 
 
-def fixed_tables(in_force: Mapping[str, Any], calibration: Calibration) -> bytes:
+def fixed_tables(in_force: Mapping[str, Any], setup: Setup) -> bytes:
+    in_force = {**in_force, "control": setup.control.model_dump(mode="json")}
     lines = json.dumps(without_secrets(in_force), indent=1).encode().splitlines()
     fields = {
         name: np.asarray(value)[None]
-        for name, value in arguments_of(calibration).items()
+        for name, value in arguments_of(setup.calibration).items()
         if value is not None and np.size(value)
     }
     settings = table("SETTINGS", {"json": texts(lines)}, {})
-    return settings + table("CALIBRATION", fields, units_of(fields))
+    observed: dict[str, NDArray[Any]] = {
+        "target_number": np.array([setup.targets]),
+        "target": texts([escaped(setup.target or "")]),
+        "mode": texts([escaped(setup.mode or "")]),
+        "background_e": np.broadcast_to(setup.background_e, setup.calibration.dark_adu.shape)[None],
+    }
+    return settings + table("CALIBRATION", fields, units_of(fields)) + table("SETUP", observed, {})
 
 
 def event_tables(events: Sequence[Event], baselines: int) -> bytes:

@@ -1,5 +1,6 @@
 """Take a tracker's rows and events to disk on a thread, and tell of it when that fails."""
 
+import itertools
 import os
 import tempfile
 import threading
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ftcore.base.errors import InputError
-from ftcore.calibration import Calibration
+from ftcore.control.setup import Setup
 from ftcore.events import Event, RecordingFailed, RecordingResumed
 from ftcore.recording.settings import RecordSettings
 from ftcore.recording.writer import Writer, queue_events
@@ -28,25 +29,33 @@ class Recorder:
         self,
         settings: RecordSettings,
         in_force: dict[str, Any],
-        calibration: Calibration,
+        setup: Setup,
         lockstep: bool,
+        after: tuple[int, int] = (-1, 0),
     ) -> None:
-        assert settings.directory is not None
-        self._folder = _writable_folder(settings.directory)
-        self._writer = Writer(self._folder, settings.file_s, in_force, calibration, lockstep)
+        self._folder = writable_folder(settings.directory)
+        self._writer = Writer(self._folder, settings.file_s, in_force, setup, lockstep, after)
         self._lockstep = lockstep
-        self._period_s = calibration.frame_period
+        self._period_s = setup.calibration.frame_period
         self._max_rows: int | None = None
         self._thread: threading.Thread | None = None
         self._changed = threading.Condition()  # Guards all below, and is never held for the disk.
-        self._blocks: list[Telemetry] = []
+        self._blocks: list[tuple[Telemetry, Setup | None]] = []
         self._queued_rows = 0
         self._events: list[Event] = []
         self._news: list[Event] = []
         self._newest: Telemetry | None = None
         self._failed = self._overflowed = self._closing = False
 
-    def add_rows(self, block: Telemetry) -> None:
+    @property
+    def folder(self) -> Path:
+        return self._folder
+
+    @property
+    def is_writing(self) -> bool:
+        return not self._failed
+
+    def add_rows(self, block: Telemetry, setup: Setup | None = None) -> None:
         if not block.frames:
             return
         if self._max_rows is None:
@@ -54,12 +63,12 @@ class Recorder:
             self._thread = threading.Thread(target=self._run, name="ftcore-recorder", daemon=True)
             self._thread.start()
         with self._changed:
-            self._newest = block
+            self._newest, self._period_s = block, block.frame_period
             if self._queued_rows >= self._max_rows:
                 self._overflowed = True
                 self._fail(block, _TOO_SLOW)
                 return
-            self._blocks.append(block)
+            self._blocks.append((block, setup))
             self._queued_rows += block.frames
             if self._is_due():
                 self._changed.notify_all()
@@ -123,12 +132,13 @@ class Recorder:
             self._flush(blocks, events)
         self._write_end()
 
-    def _flush(self, blocks: list[Telemetry], events: list[Event]) -> None:
+    def _flush(self, queued: list[tuple[Telemetry, Setup | None]], events: list[Event]) -> None:
+        blocks = [block for block, _ in queued]
         try:
             self._writer.note(events)
-            if blocks:
-                self._writer.write(Telemetry.join(blocks))
-            else:
+            for setup, alike in itertools.groupby(queued, lambda one: one[1]):
+                self._writer.write(Telemetry.join([block for block, _ in alike]), setup)
+            if not blocks:
                 self._writer.write_events()
         except Exception as error:  # Whatever it is, tracking goes on.
             if blocks:
@@ -156,7 +166,9 @@ class Recorder:
         self._events.append(event)
 
 
-def _writable_folder(directory: Path) -> Path:
+def writable_folder(directory: Path | None) -> Path:
+    if directory is None:
+        raise InputError("there is no folder to record in; start the tracker with record.directory")
     try:
         folder = Path(os.path.abspath(directory.expanduser()))
         folder.mkdir(parents=True, exist_ok=True)

@@ -88,7 +88,8 @@ class Recording(Mapping[str, NDArray[Any]]):
 
     def _layout(self, columns: Iterable[str] | None) -> np.dtype[Any]:
         columns = [columns] if isinstance(columns, str) else columns
-        names = dict.fromkeys(["frame", *(self._names if columns is None else columns)])
+        clock = [name for name in ("frame", "time_ns") if name in self._names]
+        names = dict.fromkeys([*clock, *(self._names if columns is None else columns)])
         for name in names:
             if name not in self._names:
                 hint = suggestion(str(name), self._names)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.calibration import Calibration
+from ftcore.control.setup import Setup
 from ftcore.events import Event, EventsLost
 from ftcore.recording import layout
 from ftcore.recording.growing import GrowingFile
@@ -46,29 +46,36 @@ class Writer:
         folder: Path,
         file_s: float,
         in_force: Mapping[str, Any],
-        calibration: Calibration,
+        setup: Setup,
         lockstep: bool,
+        after: tuple[int, int] = (-1, 0),
     ) -> None:
+        """`after` is the last frame before the run, and the count of missed frames there."""
         self._folder = folder
-        self._calibration = calibration
         self._lockstep = lockstep
-        self._file_rows = max(round(file_s / calibration.frame_period), 1)
-        self._fixed_tables = layout.fixed_tables(in_force, calibration)
+        self._file_s, self._in_force = file_s, in_force
+        self._baselines = len(setup.calibration.baselines)
+        self._describe(setup)
         self._start_ns = time.time_ns()
         started = time.strftime("%Y%m%dT%H%M%S", time.gmtime(self._start_ns // 10**9))
         self._run = f"{started}-{secrets.token_hex(3)}"
         self._parts = 0
         self._file: GrowingFile | None = None
         self._no_rows: NDArray[np.void] | None = None
-        self._last_frame, self._missed_frames = -1, 0  # As of the last row written.
+        self._last_frame, self._missed_frames = after  # As of the last row written.
         self._unwritten: list[Event] = []
         self._forget_file()
 
     def note(self, events: list[Event]) -> None:
         queue_events(self._unwritten, events)
 
-    def write(self, block: Telemetry) -> None:
-        rows = layout.frame_rows(block, self._utc_ns(block))
+    def write(self, block: Telemetry, setup: Setup | None = None) -> None:
+        """A new setup begins a new file."""
+        if setup not in (None, self._setup):
+            assert setup is not None
+            self._close_file()
+            self._describe(setup)
+        rows = layout.frame_rows(block)
         self._no_rows = rows[:0].copy()
         while len(rows):
             if self._file is None or self._file.rows == self._file.capacity:
@@ -96,14 +103,9 @@ class Writer:
         finally:
             self._close_file()
 
-    def _utc_ns(self, block: Telemetry) -> NDArray[np.int64]:
-        if self._lockstep:
-            return np.asarray(self._start_ns + np.rint(block["time_s"] * 1e9).astype(np.int64))
-        # Of a few readings, the smallest is the one that nothing interrupted.
-        offset_ns = min(
-            -time.clock_gettime_ns(time.CLOCK_MONOTONIC) + time.time_ns() for _ in range(3)
-        )
-        return np.asarray(block["ready_ns"] + offset_ns)
+    def _describe(self, setup: Setup) -> None:
+        self._setup, self._fixed_tables = setup, layout.fixed_tables(self._in_force, setup)
+        self._file_rows = max(round(self._file_s / setup.calibration.frame_period), 1)
 
     def _gaps_before(self, rows: NDArray[np.void]) -> NDArray[np.void]:
         absent = np.diff(rows["frame"], prepend=self._last_frame) - 1
@@ -150,7 +152,7 @@ class Writer:
     ) -> tuple[bytes, bytes]:
         tables = self._event_tables
         if events:
-            tables = layout.event_tables(self._events + events, len(self._calibration.baselines))
+            tables = layout.event_tables(self._events + events, self._baselines)
         gap_table = layout.gap_table(np.concatenate([self._gaps, gaps]), ended)
         return tables, tables + gap_table + self._fixed_tables
 
@@ -187,5 +189,5 @@ class Writer:
 
     def _forget_file(self) -> None:
         self._events = []
-        self._event_tables = layout.event_tables([], len(self._calibration.baselines))
+        self._event_tables = layout.event_tables([], self._baselines)
         self._gaps = np.empty(0, layout.GAP)

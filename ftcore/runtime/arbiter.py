@@ -66,8 +66,7 @@ class Arbiter:
 
     def __init__(self, telescopes: int, settings: ControlSettings) -> None:
         self._axes: dict[str, int | None] = {"telescopes": telescopes}
-        self._limit_um = settings.setpoint_limit_um
-        self._modulation = WaveformTable(settings.modulation_um, 1, 0)
+        self.set_limit(settings)
         self._zeros = (0.0,) * telescopes
         self._nothing = Wishes(self._zeros, self._zeros, self._zeros)
         self._wishes: dict[Source, Wishes] = {}
@@ -75,6 +74,23 @@ class Arbiter:
         self._forgotten: set[str] = set()
         self._statuses: Mapping[str, SourceStatus] | None = None
         self.total = self._nothing
+
+    def check_limit(self, settings: ControlSettings) -> None:
+        """Refuse settings under which the present sum would be out of range."""
+        other = Arbiter(len(self._zeros), settings)
+        reach_um = other._reach_um(self.total).max()
+        if reach_um > other._limit_um + 1e-9 and (other._limit_um, other._modulation) != (
+            self._limit_um,
+            self._modulation,
+        ):
+            raise InputError(
+                f"the sources and the modulation would reach {reach_um:g} µm, "
+                f"beyond control.setpoint_limit_um = {other._limit_um:g}"
+            )
+
+    def set_limit(self, settings: ControlSettings) -> None:
+        self._limit_um = settings.setpoint_limit_um
+        self._modulation = WaveformTable(settings.modulation_um, 1, 0)
 
     def check_setpoint(self, value: Any) -> dict[str, Any]:
         """Return the changes that a setpoint, a waveform or None stands for."""
@@ -148,6 +164,11 @@ class Arbiter:
         self._errors.pop(name, None)
         self._forgotten.discard(name)
         self._statuses = None
+
+    def withdraw(self, name: str) -> None:
+        """Drop all that a source asks for, now."""
+        gone = {source: self._nothing for source in self._wishes if source.name == name}
+        self._adopt(self._wishes | gone)
 
     def snapshot(self) -> Mapping[Source, Wishes]:
         return self._wishes  # It is replaced, never changed.

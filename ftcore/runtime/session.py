@@ -5,26 +5,28 @@ import logging
 import sys
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ftcore.base.errors import InputError
+from ftcore.base.errors import BusyError, InputError, suggestion
 from ftcore.calibration import Calibration
 from ftcore.control.settings import ControlSettings
 from ftcore.events import Event
 from ftcore.runtime.arbiter import Arbiter, Source
+from ftcore.runtime.commands import Command, Outcome
 from ftcore.runtime.exposure import Exposure
 from ftcore.runtime.streams import EventStream, TelemetryStream
-from ftcore.runtime.timeline import Timeline
-from ftcore.telemetry.block import Telemetry
+from ftcore.runtime.timeline import Condition, Timeline
+from ftcore.telemetry.block import Telemetry, times_ns
 from ftcore.telemetry.status import Status
 
 log = logging.getLogger("ftcore")
 
 UNREAD_FRAMES, UNREAD_EVENTS = 4096, 256
+_TIME_UP, _NEW_MODE = -1, -2
 
 
 @dataclass
@@ -38,16 +40,19 @@ class Receipt:
 
 class Session(ABC):
     def __init__(self, calibration: Calibration, control: ControlSettings, poll_hz: float) -> None:
-        self.calibration = calibration
         self.event_loop = asyncio.get_running_loop()
         self.timeline = Timeline()
         self.arbiter = Arbiter(calibration.telescopes, control)
         self.closed = False
-        self.poll_frames = max(round(1 / poll_hz / calibration.frame_period), 1)
+        self.newest: Telemetry | None = None
+        """The rows that were handed out last."""
+        self.restarters: dict[str, Callable[[], Awaitable[None]]] = {}
+        """For the plugins in this process."""
         self.exposures: dict[Exposure, Receipt] = {}
         self.telemetry_streams: weakref.WeakSet[TelemetryStream] = weakref.WeakSet()
         self.event_streams: weakref.WeakSet[EventStream] = weakref.WeakSet()
-        self._slew_frames = int(2 * control.setpoint_limit_um / control.setpoint_slew_um) + 2
+        self._poll_hz = poll_hz
+        self._follow(calibration, control)
 
     @property
     @abstractmethod
@@ -69,6 +74,10 @@ class Session(ABC):
         """Pass the arbiter's total to the loop."""
 
     @abstractmethod
+    def submit(self, command: Command, source: str) -> asyncio.Future[Outcome]:
+        """Queue a command. Cancelling the future withdraws it, if it has not begun."""
+
+    @abstractmethod
     async def pump(self) -> None:
         """Carry telemetry up until cancelled, or until the loop is lost."""
 
@@ -84,8 +93,70 @@ class Session(ABC):
         self.event_streams.add(stream)
         return stream
 
-    def end_exposure(self, source: str, exposure: Exposure) -> None:
+    def begin_exposure(
+        self, source: str, receipt: Receipt, telescopes: Sequence[int] | None
+    ) -> Exposure:
+        """It counts from the first frame that echoes the receipt."""
+        exposure, status = Exposure(self.calibration), self.status
+        exposure._source, exposure.target, exposure.mode = source, status.target, status.mode
+        exposure.telescopes = tuple(telescopes or status.telescopes or exposure.telescopes)
+        self.exposures[exposure] = receipt
+        return exposure
+
+    def end_exposure(self, exposure: Exposure) -> None:
         del self.exposures[exposure]
+
+    async def steer(self, command: Command, source: str) -> int:
+        return (await self.timeline.wait_for_result(self.submit(command, source))).applied_frame()
+
+    def refuse_to_spoil(self, command: Command, source: str) -> None:
+        """A freeze with no exposure is taken for one on every telescope."""
+        status, spoilt = self.status, []
+        for name, other in self.arbiter.statuses.items():
+            exposed = {j for one in self.exposures if one._source == name for j in one.telescopes}
+            exposed = exposed or set(status.telescopes)
+            if name != source and not other.mobility and command.spoils(exposed, status):
+                spoilt.append(name)
+        if spoilt and not getattr(command, "force", False):
+            raise BusyError(
+                f"{command.verb} would spoil the exposure of {' and '.join(spoilt)}. "
+                "Wait for its end, or force it."
+            )
+
+    async def restart_plugin(self, name: str) -> str:
+        """Return what was done, in words."""
+        if name not in self.restarters:
+            known = f"{name!r:.60} runs in another process; start it again there."
+            unknown = f"there is no plugin {name!r:.60}. {suggestion(name, self.restarters)}"
+            raise InputError(known if name in self.status.sources and name != "host" else unknown)
+        if not self.arbiter.error(name):
+            raise BusyError(
+                f"plugin {name} is running, and only one that was set aside can restart"
+            )
+        await self.restarters[name]()
+        return f"started plugin {name} again"
+
+    async def wait_at_most(self, seconds: float, condition: Condition | None = None) -> int | None:
+        """Return what the condition first gives, or None after that time on the tracker's clock.
+
+        The time is at least one frame, and holds through a change of the camera's mode.
+        """
+        end_s = self.status.time_s + seconds
+        while True:
+            status, period_s = self.status, self.calibration.frame_period
+            due_frame = status.frame + max(round((end_s - status.time_s) / period_s), 1)
+
+            def look(
+                block: Telemetry, due: int = due_frame, mode: Calibration = self.calibration
+            ) -> int | None:
+                if condition is not None and (result := condition(block)) is not None:
+                    return result
+                if self.calibration is not mode:
+                    return _TIME_UP if times_ns(block)[-1] / 1e9 >= end_s else _NEW_MODE
+                return _TIME_UP if block["frame"][-1] >= due else None
+
+            if (result := await self.timeline.wait(look, due_frame)) != _NEW_MODE:
+                return None if result == _TIME_UP else result
 
     async def acknowledgement(self, receipt: Receipt, slews: bool = False) -> int:
         """Wait for the loop to echo a change, and return the first frame that does."""
@@ -110,7 +181,14 @@ class Session(ABC):
         for stream in self.event_streams:
             stream._put(event)
 
+    def _follow(self, calibration: Calibration, control: ControlSettings) -> None:
+        self.calibration, self.control = calibration, control
+        self.poll_frames = max(round(1 / self._poll_hz / calibration.frame_period), 1)
+        self._slew_frames = int(2 * control.setpoint_limit_um / control.setpoint_slew_um) + 2
+        self.arbiter.set_limit(control)
+
     def _hand_out(self, block: Telemetry, events: Iterable[Event]) -> None:
+        self.newest = block
         for exposure, receipt in self.exposures.items():
             exposure._add(block, receipt.serial)
         for stream in self.telemetry_streams:

@@ -9,7 +9,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import anyio
 import anyio.lowlevel
@@ -17,6 +17,7 @@ import anyio.lowlevel
 from ftcore.base.errors import FtcoreError
 from ftcore.telemetry.block import Telemetry
 
+Result = TypeVar("Result")
 Condition = Callable[[Telemetry], int | None]
 
 # Turns of the event loop that a woken task gets, to pass the news on and to wait again.
@@ -70,6 +71,28 @@ class Timeline:
             return last if last >= frame else None
 
         return await self.wait(reached, frame, drives_time)
+
+    async def wait_for_result(self, future: asyncio.Future[Result]) -> Result:
+        """Whoever works on it makes time pass. Cancelling this cancels it."""
+
+        def never(block: Telemetry) -> None:
+            return None
+
+        future.add_done_callback(lambda _: self.wake(never))
+        try:
+            if not future.done():
+                await self.wait(never, drives_time=False)
+            return future.result()
+        finally:
+            future.cancel()
+
+    def wake(self, condition: Condition) -> None:
+        """End the waits for this condition, though no block has come."""
+        for waiter in [one for one in self._waiters if one.condition is condition]:
+            self._waiters.remove(waiter)
+            waiter.result = 0
+            waiter.woken.set()
+            self._stirred = True
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:

@@ -2,25 +2,30 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Awaitable
-from typing import Any
+from collections.abc import AsyncIterator, Awaitable, Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ftcore.base.checks import flag, number_between
-from ftcore.base.errors import BackendError, FtcoreError, TrackerError
+from ftcore.base.checks import finite_array, flag, number_between, short_name, telescope_numbers
+from ftcore.base.errors import BackendError, FtcoreError, InputError, TrackerError
 from ftcore.base.setpoints import Dispersion, Waveform
-from ftcore.base.state import TRACKING, State
-from ftcore.base.units import in_unit
+from ftcore.base.state import State
 from ftcore.calibration import Calibration
+from ftcore.control.settings import ControlSettings
 from ftcore.events import Event
+from ftcore.runtime import commands
 from ftcore.runtime.arbiter import Source
 from ftcore.runtime.exposure import Exposure
 from ftcore.runtime.session import UNREAD_EVENTS, UNREAD_FRAMES, Receipt, Session, log
 from ftcore.runtime.streams import EventStream, Stream, TelemetryStream
+from ftcore.settings.validation import changed
 from ftcore.telemetry.block import Telemetry
+from ftcore.telemetry.locks import locked_together
 from ftcore.telemetry.status import Status
+
+Result = TypeVar("Result")
 
 _MAX_WAIT_S = 1e9
 _MAX_QUEUE = 1_000_000
@@ -29,7 +34,8 @@ _MAX_QUEUE = 1_000_000
 class Tracker:
     """One source's handle on a running loop. What it asks for is added to what the others do.
 
-    Each change returns the number of the frame at which the loop applied it.
+    Each change returns the number of the frame at which the loop applied it. One that takes
+    `force` raises `BusyError` if it would spoil another source's exposure, unless it is forced.
     """
 
     def __init__(self, name: str, session: Session | None) -> None:
@@ -44,7 +50,18 @@ class Tracker:
 
     @property
     def calibration(self) -> Calibration:
+        """For the camera's present mode."""
         return self._session.calibration
+
+    @property
+    def control(self) -> ControlSettings:
+        """The control settings in force."""
+        return self._session.control
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        """The names of the camera's modes, if it has any."""
+        return tuple(self.calibration.modes)
 
     async def start(self) -> int:
         """Close the loop: search, then track. Does nothing to a loop that is closed."""
@@ -54,37 +71,101 @@ class Tracker:
         """Open the loop. The actuators ramp to zero."""
         return await self._applied((await self._enter()).set_closed(False))
 
-    async def wait_for_lock(self, timeout: float | None = None) -> int:  # noqa: ASYNC109
+    async def wait_for_lock(
+        self,
+        timeout: float | None = None,  # noqa: ASYNC109
+        telescopes: Iterable[int] | None = None,
+    ) -> int:
         """Return the frame at which the state is tracking, which may be the present one.
 
-        Raises `TimeoutError` after `timeout` seconds on the tracker's clock.
+        With `telescopes`, wait only until those are locked together. Raises `TimeoutError` after
+        `timeout` seconds on the tracker's clock.
         """
         session = await self._enter()
         await asyncio.sleep(0)  # Even when locked already, so that a loop around this yields.
-        status = session.status
-        timeout = in_unit("timeout", timeout, "s")
-        deadline = None if timeout is None else status.frame + self._frames("timeout", timeout)
-        if status.state == State.TRACKING and session.closed:
-            return status.frame
+        status, chosen = session.status, self._chosen(telescopes)
+        seconds = _MAX_WAIT_S if timeout is None else _seconds("timeout", timeout)
+        if chosen is None or session.newest is None:
+            if status.state == State.TRACKING and session.closed:
+                return status.frame
+        elif locked_together(session.newest, chosen)[-1] and session.closed:
+            return int(session.newest["frame"][-1])
         if timeout is None and not session.closed and self._source.name == "host":
             log.warning("waiting for a lock with the loop open; `start()` closes it")
 
         def locked(block: Telemetry) -> int | None:
-            rows = np.flatnonzero((block["state"] == TRACKING) & (block["frame"] >= status.frame))
-            if len(rows):
-                return int(block["frame"][rows[0]])
-            return -1 if deadline is not None and block["frame"][-1] >= deadline else None
+            rows = np.flatnonzero(locked_together(block, chosen) & (block["frame"] >= status.frame))
+            return int(block["frame"][rows[0]]) if len(rows) else None
 
-        frame = await self._heed(session.timeline.wait(locked, deadline))
-        if frame < 0:
-            raise TimeoutError(f"no lock within {timeout:g} s; the loop is {session.status.state}")
+        if (frame := await self._heed(session.wait_at_most(seconds, locked))) is None:
+            raise TimeoutError(f"no lock within {seconds:g} s; the loop is {session.status.state}")
         return frame
 
     async def sleep(self, seconds: float) -> None:
         """Wait on the tracker's clock, real or simulated, for at least one frame."""
         session = await self._enter()
-        frame = session.frame + self._frames("seconds", seconds)
-        await self._heed(session.timeline.wait_for_frame(frame))
+        await self._heed(session.wait_at_most(_seconds("seconds", seconds)))
+
+    async def configure(
+        self, control: Mapping[str, Any] | ControlSettings, *, force: bool = False
+    ) -> int:
+        """Change the control settings that are given: all of them, or none. The lock is kept."""
+        await self._enter()
+        if not isinstance(control, Mapping | ControlSettings):
+            raise InputError(f'control must be such as {{"law": "gravity"}}, not {control!r:.60}')
+        settings, names = changed(self.control, control, "control")
+        if not names:
+            raise InputError("control names no setting to change")
+        values = settings.model_dump(mode="json", include=names)
+        return await self._steer(commands.Configure(control=values, force=force))
+
+    async def set_telescopes(self, telescopes: Iterable[int] | None, *, force: bool = False) -> int:
+        """Say which telescopes count, from 1, or None for all. The rest are left where they are."""
+        await self._enter()
+        chosen = self._chosen(telescopes)
+        return await self._steer(
+            commands.SetTelescopes(telescopes=list(chosen) if chosen else None, force=force)
+        )
+
+    async def move_delay_lines(self, move_um: ArrayLike, *, force: bool = False) -> int:
+        """Add a path to each delay line, and return once they are there. `stop` ends the move.
+
+        The telescopes that move lose their lock, and the search is then centred there.
+        """
+        axes: dict[str, int | None] = {"telescopes": (await self._enter()).calibration.telescopes}
+        move = finite_array("the move (µm)", move_um, axes, unit="um")
+        return await self._steer(commands.MoveDelayLines(move_um=move.tolist(), force=force))
+
+    async def search(self, *, force: bool = False) -> int:
+        """Drop the lock, and look again."""
+        return await self._steer(commands.Search(force=force))
+
+    async def set_target(self, name: str, *, force: bool = False) -> int:
+        """Name a new star. What belonged to the last is forgotten, and the lock is found again."""
+        return await self._steer(commands.SetTarget(name=short_name("a target", name), force=force))
+
+    async def set_mode(self, name: str, *, force: bool = False) -> int:
+        """Put the camera in one of `modes`. The mirrors wait, and the lock is found again."""
+        return await self._steer(commands.SetMode(name=short_name("a mode", name), force=force))
+
+    async def take_background(self, seconds: float = 2.0, *, force: bool = False) -> int:
+        """Measure the sky with the star away, and subtract it from then on."""
+        seconds = number_between("seconds", seconds, *commands.BACKGROUND_S, "s")
+        return await self._steer(commands.TakeBackground(seconds=seconds, force=force))
+
+    async def start_recording(self) -> int:
+        """Start a new run in `record.directory`, unless one is being recorded."""
+        return await self._steer(commands.StartRecording())
+
+    async def stop_recording(self) -> int:
+        """Return once the recording's last file is closed."""
+        return await self._steer(commands.StopRecording())
+
+    async def restart_plugin(self, name: str, *, force: bool = False) -> int:
+        """Start a plugin that was set aside. It is the same object, and its hooks begin again."""
+        return await self._steer(
+            commands.RestartPlugin(name=short_name("a plugin", name), force=force)
+        )
 
     async def set_setpoint(self, setpoint: ArrayLike | Waveform | None) -> int:
         """Set this source's µm for each telescope, or a waveform, or withdraw it with None."""
@@ -100,11 +181,14 @@ class Tracker:
         return await self._change({"mobility": flag("mobility", mobility)}, False)
 
     @contextlib.asynccontextmanager
-    async def exposure(self) -> AsyncIterator[Exposure]:
-        """Freeze mobility, and enter once the loop has done so. Exposures may overlap."""
-        session = await self._enter()
-        exposure = Exposure(session.calibration)
-        session.exposures[exposure] = receipt = self._count("exposures", +1)
+    async def exposure(self, telescopes: Iterable[int] | None = None) -> AsyncIterator[Exposure]:
+        """Freeze mobility, and enter once the loop has done so. Exposures may overlap.
+
+        It is judged on `telescopes`, or else on those that count when it begins.
+        """
+        session, chosen = await self._enter(), self._chosen(telescopes)
+        receipt = self._count("exposures", +1)
+        exposure = session.begin_exposure(self._source.name, receipt, chosen)
         try:
             async with self._until_released("exposures", receipt):
                 try:
@@ -112,7 +196,7 @@ class Tracker:
                 finally:
                     exposure.end_frame = session.frame
         finally:
-            session.end_exposure(self._source.name, exposure)
+            session.end_exposure(exposure)
 
     @contextlib.asynccontextmanager
     async def hold(self) -> AsyncIterator[int]:
@@ -168,11 +252,15 @@ class Tracker:
     def _note_failure(self) -> None:
         self._heard_failure = True
 
-    def _frames(self, name: str, seconds: float) -> int:
-        period_s = self.calibration.frame_period
-        return max(round(number_between(name, seconds, 0, _MAX_WAIT_S, "s") / period_s), 1)
+    def _chosen(self, telescopes: Iterable[int] | None) -> tuple[int, ...] | None:
+        if telescopes is None:
+            return None
+        return telescope_numbers(telescopes, self.calibration.telescopes)
 
-    async def _heed(self, waiting: Awaitable[int]) -> int:
+    async def _steer(self, command: commands.Command) -> int:
+        return await self._heed((await self._enter()).steer(command, self._source.name))
+
+    async def _heed(self, waiting: Awaitable[Result]) -> Result:
         try:
             return await waiting
         except BackendError:
@@ -201,3 +289,7 @@ class Tracker:
                 await self._session.acknowledgement(self._count(counter, -1))
             raise
         await self._applied(self._count(counter, -1))
+
+
+def _seconds(name: str, value: float) -> float:
+    return number_between(name, value, 0, _MAX_WAIT_S, "s")

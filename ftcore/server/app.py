@@ -10,7 +10,7 @@ from fastapi.responses import FileResponse, Response
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
-from ftcore.base.errors import FtcoreError, InputError
+from ftcore.base.errors import BusyError, FtcoreError, InputError
 from ftcore.local.tracker import FringeTracker
 from ftcore.server import commands, readings, sockets
 from ftcore.server.guard import Guard, refusal, warn_of_open_proxy
@@ -66,6 +66,8 @@ async def _as_problem(request: Request, error: Exception) -> Response:
         return refusal(error.status_code, error.detail, error.headers)
     if isinstance(error, RequestValidationError):
         return refusal(422, "; ".join(map(_describe, error.errors()[:3])))
+    if isinstance(error, BusyError):
+        return refusal(409, str(error))
     return refusal(422 if isinstance(error, InputError) else 503, str(error))
 
 

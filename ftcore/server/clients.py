@@ -3,15 +3,16 @@
 import asyncio
 import contextlib
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ftcore.base.errors import InputError
+from ftcore.base.errors import BusyError, InputError, TrackerError
 from ftcore.events import NodeLost
 from ftcore.local.session import LocalSession
 from ftcore.nodes.guest import Guest
 from ftcore.runtime.arbiter import Source
+from ftcore.runtime.commands import Command
 from ftcore.runtime.exposure import Exposure
 from ftcore.runtime.session import Receipt
 
@@ -42,11 +43,21 @@ class Clients:
         with self._admitted(client):
             return self.session.change(Source(client), **changes)
 
+    async def steer(self, client: str, command: Command) -> int:
+        with self._admitted(client):  # It refuses a name that is another source's.
+            pass
+        try:
+            return await self.session.steer(command, client)
+        except TrackerError as error:
+            if self.session.timeline.ended is None:
+                raise BusyError(str(error)) from None
+            raise
+
     def freeze_of(self, client: str) -> Lease | None:
         freezes = (one for one in self.leases.values() if one.kind == "freeze")
         return next((lease for lease in freezes if lease.client == client), None)
 
-    def take(self, client: str, kind: Kind) -> Lease:
+    def take(self, client: str, kind: Kind, telescopes: Sequence[int] | None = None) -> Lease:
         if len(self.leases) >= _MAX_LEASES:
             raise InputError(f"there are {_MAX_LEASES} leases already, which is the limit")
         lease = Lease(client, kind)
@@ -54,8 +65,7 @@ class Clients:
             self.leases[lease.id] = lease
             lease.receipt = self._count_leases(client)
         if kind == "exposure":
-            lease.exposure = Exposure(self.session.calibration)
-            self.session.exposures[lease.exposure] = lease.receipt
+            lease.exposure = self.session.begin_exposure(client, lease.receipt, telescopes)
         self.renew(lease)
         return lease
 
@@ -69,7 +79,7 @@ class Clients:
             lease.timer.cancel()
         if lease.exposure is not None:
             self.session.collect()
-            self.session.end_exposure(lease.client, lease.exposure)
+            self.session.end_exposure(lease.exposure)
         with self._admitted(lease.client):
             del self.leases[lease.id]
             return self._count_leases(lease.client)

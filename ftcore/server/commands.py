@@ -1,14 +1,20 @@
 """The routes that move something. Each returns once the loop has done it."""
 
-from fastapi import APIRouter, HTTPException
+from typing import Annotated, Any
 
+from fastapi import APIRouter, HTTPException, Query
+from pydantic import create_model
+
+from ftcore.base.checks import telescope_numbers
 from ftcore.base.errors import InputError
 from ftcore.base.setpoints import Dispersion, Waveform
+from ftcore.runtime.commands import COMMANDS, Command
 from ftcore.server.clients import Lease
 from ftcore.server.schemas import (
     Applied,
     ClientBody,
     DispersionBody,
+    ExposureBody,
     ExposureReport,
     Leased,
     MobilityBody,
@@ -72,9 +78,11 @@ async def begin_hold(service: Served, body: ClientBody | None = None) -> Leased:
 
 
 @router.post("/exposures")
-async def begin_exposure(service: Served, body: ClientBody | None = None) -> Leased:
+async def begin_exposure(service: Served, body: ExposureBody | None = None) -> Leased:
     """Freeze mobility, and keep figures of how well the fringes are held."""
-    return await _leased(service, service.clients.take((body or ClientBody()).client, "exposure"))
+    body, count = body or ExposureBody(), service.session.calibration.telescopes
+    telescopes = body.telescopes and telescope_numbers(body.telescopes, count)
+    return await _leased(service, service.clients.take(body.client, "exposure", telescopes))
 
 
 @router.put("/leases/{lease_id}", responses={404: {"model": Problem}})
@@ -84,8 +92,16 @@ async def renew_lease(lease_id: str, service: Served) -> Leased:
 
 
 @router.delete("/leases/{lease_id}", responses={404: {"model": Problem}})
-async def end_lease(lease_id: str, service: Served) -> Released:
-    """End a freeze, a hold or an exposure. An exposure's figures come back."""
+async def end_lease(
+    lease_id: str,
+    service: Served,
+    wavelength_um: Annotated[float | None, Query(ge=0.1, le=1000)] = None,
+) -> Released:
+    """End a freeze, a hold or an exposure. An exposure's figures come back.
+
+    Its contrast is for `wavelength_um`, or else for the tracker's own band.
+    """
+    wavelength_um = wavelength_um or service.session.calibration.central_wavelength
     lease = _lease(service, lease_id)
     frame = await service.session.acknowledgement(service.clients.release(lease))
     if (exposure := lease.exposure) is None:
@@ -97,6 +113,16 @@ async def end_lease(lease_id: str, service: Served) -> Released:
         locked_share=exposure.locked_share,
         fringe_jumps=exposure.fringe_jumps,
         residual_nm=as_plain(exposure.residual_nm.tolist()),
+        start_utc=exposure.start_utc,
+        end_utc=exposure.end_utc,
+        seconds=exposure.seconds,
+        target=exposure.target,
+        mode=exposure.mode,
+        telescopes=list(exposure.telescopes),
+        baseline_locked_share=exposure.baseline_locked_share.tolist(),
+        fringe_count=list(exposure.fringe_count),
+        wavelength_um=wavelength_um,
+        contrast=exposure.contrast(wavelength_um).tolist(),
     )
     return Released(frame=frame, exposure=report)
 
@@ -109,6 +135,27 @@ async def simulate(body: RehearsalBody, service: Served) -> Applied:
         raise InputError("the backend is not a simulator")
     rehearse(body.kind, body.telescope)
     return Applied(frame=session.frame + 1)
+
+
+def _add_route(kind: type[Command]) -> None:
+    """Its body is the command and the client's name. One with no required field is optional."""
+    model = create_model(f"{kind.__name__}Body", __base__=(kind, ClientBody))
+    is_needed = any(field.is_required() for field in model.model_fields.values())
+
+    async def steer(service: Served, body: Any = None) -> Applied:
+        body = body or model()
+        return Applied(frame=await service.clients.steer(body.client, body))
+
+    steer.__annotations__["body"] = model if is_needed else model | None
+    steer.__defaults__ = None if is_needed else (None,)
+    refused: dict[int | str, Any] = {
+        409: {"model": Problem, "description": "It cannot be done now."}
+    }
+    router.post(kind.route, name=kind.verb, description=kind.__doc__, responses=refused)(steer)
+
+
+for _kind in COMMANDS.values():
+    _add_route(_kind)
 
 
 def _lease(service: Service, lease_id: str) -> Lease:

@@ -28,21 +28,30 @@ async def status(service: Served) -> Any:
 
 @router.get("/instrument")
 async def instrument(service: Served) -> InstrumentReport:
-    """What does not change while the tracker runs."""
+    """What the tracker is made of. Only a command changes any of it."""
     session = service.session
     calibration = session.calibration
     return InstrumentReport(
         backend=session.settings.backend,
-        law=session.settings.control.law,
+        law=session.control.law,
         telescopes=calibration.telescopes,
         baselines=[[j + 1, k + 1] for j, k in calibration.baselines],
         wavelengths_um=calibration.wavelengths.tolist(),
         fringe_um=calibration.central_wavelength,
         frame_period_s=calibration.frame_period,
         stroke_um=calibration.stroke,
+        delay_line_range_um=session.engine.backend.delay_line_range_um,
+        modes=list(calibration.modes),
+        can_record=session.settings.record.directory is not None,
         simulated=hasattr(session.engine.backend, "rehearse"),
         columns=list(latest(session, 0)),
     )
+
+
+@router.get("/control")
+async def control(service: Served) -> dict[str, Any]:
+    """The control settings in force."""
+    return service.session.control.model_dump(mode="json")
 
 
 @router.get("/events", response_model=list[EventReport])

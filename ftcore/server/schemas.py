@@ -1,14 +1,15 @@
 """The bodies of requests and responses."""
 
+from datetime import datetime
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from ftcore.base.checks import MAX_NAME_LETTERS
 from ftcore.base.scheduling import Scheduling
 from ftcore.base.state import State
 from ftcore.calibration.limits import MAX_TELESCOPES
 from ftcore.control.settings import MAX_FRAMES_PER_SAMPLE, MAX_WAVEFORM_SAMPLES
-from ftcore.nodes.guest import MAX_NAME_LETTERS
 from ftcore.telemetry.status import SourceStatus
 
 PerTelescope = Annotated[list[float], Field(min_length=2, max_length=MAX_TELESCOPES)]
@@ -58,6 +59,15 @@ class MobilityBody(ClientBody):
     mobility: bool = Field(description="False freezes, for one lease. Repeat it to renew.")
 
 
+class ExposureBody(ClientBody):
+    telescopes: list[int] | None = Field(
+        default=None,
+        min_length=2,
+        max_length=MAX_TELESCOPES,
+        description="Those to judge it on, from 1. By default, all that count.",
+    )
+
+
 class RehearsalBody(Body):
     kind: Literal["jump", "dropout"]
     telescope: int = Field(default=1, ge=1, le=MAX_TELESCOPES, description="Counted from 1.")
@@ -83,6 +93,16 @@ class ExposureReport(BaseModel):
     locked_share: float
     fringe_jumps: int
     residual_nm: Unknowable
+    start_utc: datetime | None
+    end_utc: datetime | None
+    seconds: float
+    target: str | None
+    mode: str | None
+    telescopes: list[int]
+    baseline_locked_share: list[float]
+    fringe_count: list[int]
+    wavelength_um: float
+    contrast: list[float] = Field(description="Of each baseline, at that wavelength.")
 
 
 class Released(Applied):
@@ -119,6 +139,14 @@ class StatusReport(BaseModel):
     latency_us: LatencyReport
     scheduling: Scheduling
     fringe_count: list[int]
+    utc: datetime | None
+    stale: bool
+    telescopes: list[int]
+    delay_line_um: Unknowable
+    target: str | None
+    mode: str | None
+    best_mode: str | None
+    recording: bool
 
 
 class InstrumentReport(BaseModel):
@@ -130,6 +158,9 @@ class InstrumentReport(BaseModel):
     fringe_um: float
     frame_period_s: float
     stroke_um: float | None
+    delay_line_range_um: float
+    modes: list[str]
+    can_record: bool = Field(description="Whether the settings name a folder.")
     simulated: bool = Field(description="Whether /api/simulate can be used.")
     columns: list[str] = Field(description="Of the telemetry.")
 

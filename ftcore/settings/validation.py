@@ -8,6 +8,7 @@ from pydantic import BaseModel, Secret, SecretBytes, SecretStr, ValidationError
 from ftcore.base.errors import InputError, suggestion
 from ftcore.base.secrecy import WITHHELD, is_secret, without_secrets
 from ftcore.base.section import Section, alternatives, in_unit_of_field
+from ftcore.settings.layers import merge
 from ftcore.settings.typed import Typed, untyped
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -27,6 +28,12 @@ def validate(model: type[Model], values: Mapping[str, Any], section: str = "") -
     except ValidationError as error:
         problems = [_describe(model, section, problem) for problem in error.errors()]
         raise InputError("; ".join(dict.fromkeys(problems))) from None
+
+
+def changed(model: Model, given: Mapping[str, Any] | Model, section: str) -> tuple[Model, set[str]]:
+    """Return a section with some settings replaced, and their names."""
+    values = merge({section: given})[section]
+    return validate(type(model), dict(model) | values, section), set(values)
 
 
 def model_within(annotation: Any) -> type[BaseModel] | None:

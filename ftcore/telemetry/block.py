@@ -1,5 +1,6 @@
 """A run of frames, by column."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -27,7 +28,7 @@ class Telemetry(Mapping[str, NDArray[Any]]):
 
     @classmethod
     def join(cls, blocks: Sequence["Telemetry"]) -> "Telemetry":
-        """Put one or more blocks from one tracker end to end."""
+        """Put one or more blocks from one tracker end to end. `frame_period` is the first's."""
         if not blocks:
             raise InputError("there are no blocks to join; a stream's drain() may return none")
         first = blocks[0]
@@ -51,7 +52,7 @@ class Telemetry(Mapping[str, NDArray[Any]]):
         if name in self._rows.dtype.fields and name != "extras":  # type: ignore[operator]
             return self._rows[name]
         if name == "time_s":
-            return np.asarray(self._rows["frame"] * self.frame_period)
+            return np.asarray(times_ns(self) / 1e9)
         if name == "true_residual_um" and "true_path_um" in self._extras:
             return self._true_residual_um()
         start = 0
@@ -99,6 +100,20 @@ class Telemetry(Mapping[str, NDArray[Any]]):
             phase[first, second] = np.nan_to_num(self["source_phase_um"][-1])
             paths = paths + (phase.T - phase)[self["reference"]]
         return np.asarray(paths[:, first] - paths[:, second])
+
+
+def times_ns(block: Telemetry) -> NDArray[np.int64]:
+    """The first release had one frame period, and no column for the time."""
+    if "time_ns" in (block._rows.dtype.names or ()):
+        return np.asarray(block._rows["time_ns"])
+    return np.asarray(np.rint(block._rows["frame"] * block.frame_period * 1e9), np.int64)
+
+
+def runs_of(column: NDArray[Any]) -> Iterator[slice]:
+    """The stretches in which it does not change."""
+    edges = (np.flatnonzero(column[1:] != column[:-1]) + 1).tolist()
+    for start, stop in itertools.pairwise([0, *edges, len(column)]):
+        yield slice(start, stop)
 
 
 def _opaque(rows: NDArray[Any]) -> NDArray[np.void]:

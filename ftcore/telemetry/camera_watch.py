@@ -19,12 +19,14 @@ _NEW_RATE_RTOL = 0.2
 
 class CameraWatch:
     def __init__(self, calibration: Calibration) -> None:
-        self._period_s = calibration.frame_period
         self._good_pixels = int((~calibration.bad_pixels).sum())
-        self._reminders = Reminders(self._period_s)
+        self.set_period(calibration.frame_period)
         self._silent = False
         self._invalid_told = 0
         self._rate_told = (0, False)  # the wrong period in ns, and whether frames were refused
+
+    def set_period(self, period_s: float) -> None:
+        self._period_s, self._reminders = period_s, Reminders(period_s)
 
     def watch(self, block: Telemetry) -> Iterator[events.Event]:
         for row in changes(block["silent"], self._silent):

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 from pydantic import TypeAdapter
@@ -23,6 +24,8 @@ def as_plain(value: Any) -> Any:
         return [as_plain(one) for one in value]
     if isinstance(value, Mapping):
         return {name: as_plain(one) for name, one in value.items()}
+    if isinstance(value, datetime):
+        return value.isoformat(timespec="microseconds")
     if isinstance(value, Event):
         return {"kind": value.kind, "is_warning": value.is_warning} | as_plain(vars(value))
     return as_plain(vars(value)) if dataclasses.is_dataclass(value) else value

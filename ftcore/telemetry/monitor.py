@@ -1,20 +1,22 @@
 """Watch the telemetry go by: raise events from it, and keep the status's averages."""
 
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ftcore import events
 from ftcore.base.baselines import baseline_names
-from ftcore.base.scheduling import Scheduling
 from ftcore.base.state import STATES, State
 from ftcore.calibration import Calibration
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.camera_watch import CameraWatch
 from ftcore.telemetry.noticing import Reminders, changes
+from ftcore.telemetry.partial_locks import PartialLocks
 from ftcore.telemetry.statistics import Statistics
-from ftcore.telemetry.status import SourceStatus, Status
+from ftcore.telemetry.status import Status, utc_of
 
 _AVERAGING_S = 0.5
 _FELL_BACK = (
@@ -30,13 +32,19 @@ _DOUBTED = (
 class Monitor:
     def __init__(self, calibration: Calibration) -> None:
         self._baselines = len(calibration.baselines)
-        self._period_s = calibration.frame_period
         self._fringe_um = calibration.central_wavelength
         self._camera = CameraWatch(calibration)
+        self._partial = PartialLocks()
         self._state = State.IDLE
         self._fallen_back = False
         self._fringe_jumps = self._search_laps = 0
         self._fringe_count = np.zeros(calibration.telescopes, np.int64)
+        self.start_afresh(calibration)
+
+    def start_afresh(self, calibration: Calibration) -> None:
+        """Averages of another star or another mode say nothing of this one."""
+        self._period_s = calibration.frame_period
+        self._camera.set_period(self._period_s)
         self._reminders = Reminders(self._period_s)
         self._unaveraged: list[Telemetry] = []
         self._next_average = 0.0
@@ -53,17 +61,14 @@ class Monitor:
             statistics.add(recent := Telemetry.join(self._unaveraged))
             self._averages = _averages(statistics)
             self._unaveraged = []
-            found += self._camera.saturation(recent)
+            found += [*self._camera.saturation(recent), *self._partial.watch(recent)]
         return sorted([*found, *self._faults(block)], key=lambda event: event.frame)
 
-    def status(
-        self, row: Any, sources: Mapping[str, SourceStatus], scheduling: Scheduling
-    ) -> Status:
-        """Make a snapshot from the newest row of telemetry."""
+    def status(self, row: Any, **facts: Any) -> Status:
+        """Make a snapshot from the newest row of telemetry, and the fields that no row gives."""
         return Status(
             fringe_jumps=self._fringe_jumps,
-            sources=sources,
-            scheduling=scheduling,
+            **facts,
             **row_facts(row, self._period_s),
             **self._averages,
         )
@@ -72,7 +77,7 @@ class Monitor:
         for row in changes(block["state"], STATES.index(self._state)):
             old, self._state = self._state, STATES[block["state"][row]]
             message = str(self._state)
-            missing = np.flatnonzero(~block["locked"][row]) + 1
+            missing = _without_lock(block, row)
             if self._state == State.HOLDING and block["hold"][row]:
                 message += " on request"
             elif self._state in (State.HOLDING, State.SEARCHING) and len(missing):
@@ -113,7 +118,7 @@ class Monitor:
             self._search_laps, frame = int(block["search_laps"][row]), int(block["frame"][row])
             if not self._reminders.is_due(events.SearchFailed, frame):
                 continue
-            missing = ", ".join(map(str, np.flatnonzero(~block["locked"][row]) + 1))
+            missing = ", ".join(map(str, _without_lock(block, row)))
             message = "the search has covered its range, and goes on"
             message += f", with no lock on telescope {missing}" if missing else ""
             names = np.array(baseline_names(len(self._fringe_count)))
@@ -133,7 +138,7 @@ class Monitor:
 
 def row_facts(row: Any, period_s: float) -> dict[str, Any]:
     """The fields of a status that one row of telemetry gives."""
-    return {
+    facts = {
         "state": STATES[row["state"]],
         "frame": int(row["frame"]),
         "time_s": int(row["frame"]) * period_s,
@@ -146,11 +151,19 @@ def row_facts(row: Any, period_s: float) -> dict[str, Any]:
         "locked": tuple(row["locked"].tolist()),
         "actuator_um": tuple(row["actuator_um"].tolist()),
         "dispersion_um": tuple(row["dispersion_um"].tolist()),
-        # A loop of the first release, in another process, keeps no count.
-        "fringe_count": tuple(row["fringe_count"].tolist())
-        if "fringe_count" in row.dtype.names
-        else (),
+        "delay_line_um": tuple(row["delay_line_um"].tolist()),
+        "telescopes": tuple(range(1, len(row["locked"]) + 1)),
     }
+    if "fringe_count" in row.dtype.names:  # A loop of the first release has none of these.
+        facts["fringe_count"] = tuple(row["fringe_count"].tolist())
+        facts["time_s"] = int(row["time_ns"]) / 1e9
+        facts["utc"] = utc_of(row["utc_ns"]) if row["utc_ns"] else None
+        facts["telescopes"] = tuple(itertools.compress(facts["telescopes"], row["in_use"].tolist()))
+    return facts
+
+
+def _without_lock(block: Telemetry, row: int) -> NDArray[np.intp]:
+    return np.flatnonzero(block["in_use"][row] & ~block["locked"][row]) + 1
 
 
 def _averages(statistics: Statistics) -> dict[str, Any]:

@@ -2,12 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from typing import Any, NoReturn
 
 from ftcore.base.scheduling import Scheduling
 from ftcore.base.state import State
 
 Floats = tuple[float, ...]
+
+_UNIX_EPOCH = datetime.fromtimestamp(0, UTC)
+
+
+def utc_of(utc_ns: int) -> datetime:
+    return _UNIX_EPOCH + timedelta(microseconds=int(utc_ns) // 1000)
 
 
 @dataclass(frozen=True)
@@ -55,7 +62,7 @@ class Status:
     state: State
     frame: int
     time_s: float
-    """On the tracker's clock: frames since the start, times the frame period."""
+    """On the tracker's clock, which counts frames and starts at zero."""
     missed_frames: int
     invalid_frames: int
     fringe_jumps: int
@@ -83,3 +90,15 @@ class Status:
 
     fringe_count: tuple[int, ...] = ()
     """Whole fringes taken off each telescope's path since the start, jumps included."""
+    utc: datetime | None = None
+    """When that frame was ready, by the clock of the loop's machine."""
+    stale: bool = False
+    """The loop has ended or is out of reach, so all this is old."""
+    telescopes: tuple[int, ...] = ()
+    """Those that count, from 1."""
+    delay_line_um: Floats = ()
+    target: str | None = None
+    mode: str | None = None
+    best_mode: str | None = None
+    """The mode that should leave the least residual on this star. It is only advice."""
+    recording: bool = False

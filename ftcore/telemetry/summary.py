@@ -25,12 +25,15 @@ class Summary:
         )
         self.first_frame: int | None = None
         """The first that the camera sent. The clock runs before it, but the run does not."""
+        self._start_s = 0.0
         self._lock_s: float | None = None
         self._rows_before_lock = 0
 
     def add(self, block: Telemetry) -> None:
         if self.first_frame is None and not block["silent"].all():
-            self.first_frame = int(block["frame"][np.argmin(block["silent"])])
+            row = np.argmin(block["silent"])
+            self.first_frame = int(block["frame"][row])
+            self._start_s = float(block["time_s"][row]) - block.frame_period
         tracking = block["state"] == TRACKING
         if self._lock_s is None and tracking.any():
             first = int(np.argmax(tracking))
@@ -45,6 +48,9 @@ class Summary:
 
     def frames(self, status: Status) -> int:
         return 0 if self.first_frame is None else status.frame + 1 - self.first_frame
+
+    def seconds(self, status: Status) -> float:
+        return 0.0 if self.first_frame is None else status.time_s - self._start_s
 
     def figures(self, status: Status) -> dict[str, Any]:
         tracked = self._settled if self._settled.rows else self._settling

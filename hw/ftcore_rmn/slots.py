@@ -1,9 +1,11 @@
 """The words of an instrument's request, and of the loop's reply."""
 
+from typing import Any
+
 import numpy as np
 
 from ftcore import InputError, LinkError
-from ftcore.nodes import Reply, Request, WaveformTable
+from ftcore.nodes import Reply, Request, WaveformTable, seal, unseal
 from ftcore_rmn.access import Words, integer_words, text_words, words_integer, words_text
 
 _TICKET, _TELESCOPES, _FROZEN, _EXPOSURES, _HOLD, _SWITCH, _WANTED_FRAME = range(7)
@@ -28,6 +30,8 @@ def request_words(request: Request, telescopes: int) -> Words:
     for samples, frames_per_sample, start_frame in request.waveforms:
         parts += [np.array([len(samples), frames_per_sample], np.uint32)]
         parts += [integer_words(start_frame), _float_words(samples)]
+    if request.exposed or request.commands:
+        parts.append(seal({"exposed": request.exposed, "commands": dict(request.commands)}))
     return np.concatenate(parts)
 
 
@@ -61,7 +65,18 @@ def read_request(words: Words, telescopes: int) -> Request:
         holds=int(words[_HOLD]),
         closed=_SWITCHES[words[_SWITCH]],
         wanted_frame=words_integer(words[_WANTED_FRAME:]),
+        **_sealed_part(rest),
     )
+
+
+def _sealed_part(words: Words) -> dict[str, Any]:
+    """Other words after the waveforms are passed over, as all were in the first release."""
+    try:
+        head, _ = unseal(words)
+        commands = tuple((key, str(text)) for key, text in head.get("commands", {}).items())
+        return {"exposed": tuple(map(int, head.get("exposed", ()))), "commands": commands}
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        return {}
 
 
 def ticket_of(words: Words) -> int:

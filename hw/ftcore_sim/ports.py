@@ -16,10 +16,10 @@ class Camera(Struct):
     start_ns: int
     exposed: int  # frames made or skipped
     delivered: int  # frames up to and including the last one read
-    world: World
+    world: int  # its address, which a change of mode replaces
 
 
-_camera_at = struct_at(Camera)
+_camera_at, _world_at = struct_at(Camera), struct_at(World)
 
 
 def truth_columns(telescopes: int, baselines: int) -> dict[str, int]:
@@ -40,7 +40,7 @@ def read_frame(context: int, pixels: int, stamp: int, feedback: int, timeout_ns:
         camera.start_ns = now_ns()
     if camera.exposed == camera.delivered:
         # Made before the wait, so that the simulator's own work does not count as latency.
-        expose(camera.world)
+        expose(_world_at(camera.world))
         camera.exposed += 1
     if not camera.lockstep:
         wait_ns = _ready_ns(camera) - now_ns()
@@ -58,7 +58,7 @@ def write_command(context: int, frame: int, volts: int, delay_line_um: int) -> i
     camera = _camera_at(context)
     if camera.start_ns and not camera.lockstep:
         _catch_up(camera)  # Frames that ended before a late command came never saw it.
-    mirrors = camera.world.mirrors
+    mirrors = _world_at(camera.world).mirrors
     telescopes = len(mirrors.volts)
     _append(array_at(volts, telescopes, np.float64), mirrors.volts, 0)
     _append(array_at(delay_line_um, telescopes, np.float64), mirrors.delay_line_command_um, 0)
@@ -75,13 +75,13 @@ def _catch_up(camera: Camera) -> None:
     """Like a real camera, carry on without the loop and keep only the newest frame."""
     behind = (now_ns() - _ready_ns(camera)) // camera.period_ns
     for _ in range(min(behind, _MAX_CATCH_UP_FRAMES)):
-        expose(camera.world)
+        expose(_world_at(camera.world))
     camera.exposed += max(behind, 0)
 
 
 @kernel
 def _deliver(camera: Camera, pixels: int, stamp: int, feedback: int) -> None:
-    world = camera.world
+    world = _world_at(camera.world)
     camera.delivered = camera.exposed
     numbers = array_at(stamp, 2, np.int64)
     numbers[0] = camera.exposed - 1
@@ -90,7 +90,7 @@ def _deliver(camera: Camera, pixels: int, stamp: int, feedback: int) -> None:
     for channel in range(len(world.pixels)):
         _append(world.pixels[channel], frame, channel * world.pixels.shape[1])
     telescopes = len(world.true_path_um)
-    values = array_at(feedback, 6 * telescopes + len(world.source_phase_um), np.float64)
+    values = array_at(feedback, 6 * telescopes + len(world.star.phase_um), np.float64)
     for telescope in range(telescopes):
         values[telescope] = world.mirrors.recent_volts[telescope, 0]
     end = _append(world.mirrors.delay_line_um, values, telescopes)
@@ -98,7 +98,7 @@ def _deliver(camera: Camera, pixels: int, stamp: int, feedback: int) -> None:
     end = _append(world.disturbance_um, values, end)
     end = _append(world.beams.water, values, end)
     end = _append(world.beams.dry_air, values, end)
-    _append(world.source_phase_um, values, end)
+    _append(world.star.phase_um, values, end)
 
 
 @kernel

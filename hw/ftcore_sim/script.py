@@ -12,7 +12,7 @@ _SLOTS = MAX_SCRIPTED_EVENTS + 32
 
 
 class EventTable(Struct):
-    """An event in each slot, timed in frames from when the simulator first sees it."""
+    """An event in each slot, timed in the first mode's frames from when it is first seen."""
 
     used_slots: int
     serial: Ints1  # (slots,) changes when the slot is given a new event
@@ -33,12 +33,13 @@ class EventTable(Struct):
 
 
 class Script(Struct):
+    now: float
     ray_electrons: float  # in this frame
     frame_fault: int
     mailbox: Mailbox
     table: EventTable
     seen_serial: Ints1  # (slots,)
-    origin: Ints1  # (slots,) the frame at which each event arrived
+    origin: Floats1  # (slots,) when each event arrived
     jumped_um: Floats1  # (telescopes,) all jumps so far
     transmission: Floats1  # (telescopes,) in this frame
 
@@ -95,7 +96,8 @@ class ScriptWriter:
 
 
 @kernel
-def advance_script(script: Script, frame: int) -> None:
+def advance_script(script: Script, span: float) -> None:
+    """Through a frame that lasts as long as `span` of the first mode's."""
     table = script.table
     receive(script.mailbox, table.words)
     script.ray_electrons = 0.0
@@ -105,15 +107,16 @@ def advance_script(script: Script, frame: int) -> None:
     for slot in range(table.used_slots):
         if script.seen_serial[slot] != table.serial[slot]:
             script.seen_serial[slot] = table.serial[slot]
-            script.origin[slot] = frame
-        elapsed = frame - script.origin[slot] - table.start[slot]
+            script.origin[slot] = script.now
+        elapsed = script.now - script.origin[slot] - table.start[slot]
         if elapsed >= 0 and table.period[slot] > 0:
             elapsed %= table.period[slot]
-        if 0 <= elapsed < 1:
+        if 0 <= elapsed < span:
             script.ray_electrons += table.ray_electrons[slot]
             script.frame_fault = max(script.frame_fault, table.frame_fault[slot])
         for telescope in range(len(script.transmission)):
-            if 0 <= elapsed < 1:
+            if 0 <= elapsed < span:
                 script.jumped_um[telescope] += table.jump_um[slot, telescope]
             if 0 <= elapsed < table.duration[slot]:
                 script.transmission[telescope] *= table.transmission[slot, telescope]
+    script.now += span

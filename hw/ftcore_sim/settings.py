@@ -107,6 +107,9 @@ class SimSettings(Section):
     frame_period_s: float | None = Field(
         default=None, ge=1e-4, le=0.1, description="By default the P2VM file's, or 1.1 ms."
     )
+    mode: Literal["fast", "normal", "slow", "slowest"] = Field(
+        default="normal", description="The camera's first mode. The other settings are `normal`'s."
+    )
     actuator_response: Taps | None = Field(
         default=None, description="Piezo taps in µm per volt, a row for each telescope."
     )
@@ -133,6 +136,12 @@ class SimSettings(Section):
     )
     snr: float | None = Field(
         default=None, gt=0, le=1e4, description="Choose the flux for this mean S/N in one frame."
+    )
+    background_e_per_s: float = Field(
+        default=0.0,
+        ge=0,
+        le=1e14,
+        description="Thermal light from each telescope, with no fringes.",
     )
     spectrum: tuple[Annotated[float, Field(gt=0)], ...] = Field(
         default=(), description="The relative flux in each channel. Flat when empty."

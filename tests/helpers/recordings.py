@@ -13,6 +13,7 @@ from astropy.io import fits
 
 import ftcore
 from ftcore.cli.app import app
+from ftcore.control.setup import Setup
 from ftcore.testing import simulated_tracker
 
 needs_fitsverify = pytest.mark.skipif(not shutil.which("fitsverify"), reason="needs fitsverify")
@@ -79,3 +80,7 @@ def community_open_loop_um(path):
     mirrors = table["KALMAN_PIEZO"] - 2 * np.pi * table["VLTI_DL_OFFSET"] / 2.2e-6
     radians = table["KALMAN_OPD"] + innovation + baselines(mirrors)
     return radians * 2.2 / (2 * np.pi), table["STATE"] == 3
+
+
+def setup_of(calibration):
+    return Setup(calibration, ftcore.ControlSettings())

@@ -11,7 +11,7 @@ from ftcore import events
 from ftcore.recording.writer import Writer
 from ftcore_sim import SimSettings
 from ftcore_sim.bench.instrument import build_calibration
-from tests.helpers.recordings import complaints
+from tests.helpers.recordings import complaints, setup_of
 from tests.helpers.support import simulate
 
 ROWS = {"one write": 20, "two writes": 40, "full": 50, "closed": 50}
@@ -26,7 +26,9 @@ def frames():
 def files(tmp_path_factory, frames):
     """What a kill leaves at several moments. Each event moves the tail to the other slot."""
     folder = tmp_path_factory.mktemp("killed")
-    writer = Writer(folder / "night", 0.055, {}, build_calibration(SimSettings()), lockstep=True)
+    writer = Writer(
+        folder / "night", 0.055, {}, setup_of(build_calibration(SimSettings())), lockstep=True
+    )
     names = iter(ROWS)
 
     def keep():

@@ -26,6 +26,7 @@ from tests.helpers.recordings import (
     complaints,
     needs_fitsverify,
     recorded,
+    setup_of,
 )
 from tests.helpers.support import jump
 
@@ -43,7 +44,9 @@ def calibration():
 
 
 def recorder_for(folder, calibration, lockstep=False, in_force=None):
-    return Recorder(RecordSettings(directory=folder), in_force or {}, calibration, lockstep)
+    return Recorder(
+        RecordSettings(directory=folder), in_force or {}, setup_of(calibration), lockstep
+    )
 
 
 def files(folder):
@@ -117,7 +120,7 @@ def test_the_files_are_valid_after_every_write_and_within_it(
 ):
     """A kill falls between two system calls, or between two pages of one."""
     night, copies, pwrite, ftruncate = tmp_path / "night", [], os.pwrite, os.ftruncate
-    writer = Writer(night, 0.05, {}, calibration, lockstep=True)
+    writer = Writer(night, 0.05, {}, setup_of(calibration), lockstep=True)
 
     def copy_newest(result):
         for path in files(night)[-1:]:
@@ -250,7 +253,7 @@ def test_no_file_is_overwritten_even_if_its_name_comes_up_again(
 ):
     if not nameless_files:
         monkeypatch.delattr(os, "O_TMPFILE", raising=False)
-    writers = [Writer(tmp_path, 10, {}, calibration, True) for _ in range(3)]
+    writers = [Writer(tmp_path, 10, {}, setup_of(calibration), True) for _ in range(3)]
     writers[2]._run = writers[0]._run
     for rows, writer in enumerate(writers[:2], start=5):
         writer.write(frames.select(slice(rows)))
@@ -261,7 +264,7 @@ def test_no_file_is_overwritten_even_if_its_name_comes_up_again(
 
 
 def test_a_flood_of_events_goes_on_into_another_file(tmp_path, frames, calibration):
-    writer = Writer(tmp_path, 10, {}, calibration, True)
+    writer = Writer(tmp_path, 10, {}, setup_of(calibration), True)
     for start in range(3):
         writer.note([events.FitRefused(start, "x" * 1000)] * 700)
         writer.write(frames.select(slice(start, start + 1)))

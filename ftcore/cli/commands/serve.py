@@ -79,7 +79,6 @@ class _Run:
 
     async def _follow(self, blocks: Stream[Telemetry], summary: Summary, show: Show) -> None:
         tracker = self._tracker
-        period_s = tracker.calibration.frame_period
         # In lockstep a second passes in no time, and each look costs about a millisecond.
         look_s = 1.0 if tracker.backend.lockstep else _REFRESH_S
         next_show = 0.0
@@ -89,8 +88,8 @@ class _Run:
             while not self.signal:
                 remaining_s = look_s
                 if self._duration_s is not None:
-                    remaining_s = self._duration_s - summary.frames(tracker.status) * period_s
-                if remaining_s < period_s / 2:
+                    remaining_s = self._duration_s - summary.seconds(tracker.status)
+                if remaining_s < tracker.calibration.frame_period / 2:
                     return
                 await tracker.sleep(min(remaining_s, look_s))
                 _add_unread(blocks, summary)

@@ -1,4 +1,4 @@
-"""The last word on every command: stroke, slew, and offload to the delay lines."""
+"""The last word on every command: the stroke and the slew limit."""
 
 import math
 
@@ -6,14 +6,11 @@ import numpy as np
 
 from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Struct, kernel
-from ftcore.control.algebra import clamp, mean
-from ftcore.control.driving.response import Response, age, mean_delay_frames
+from ftcore.control.algebra import clamp
+from ftcore.control.driving.response import Response, age
 from ftcore.control.settings import ControlSettings
 
 _SEARCH_SHARE_OF_STROKE = 0.95  # The rest is left for tracking.
-_SEARCH_HURRY = 5.0
-_VELOCITY_MEMORY_FRAMES = 8
-_MAX_CREDIBLE_STEP_UM = 1.0  # More than this in a frame is a jump, and not a speed.
 _ROUNDING_UM = 1e-10
 
 
@@ -37,39 +34,6 @@ class Actuators(Struct):
             wanted_um=np.zeros(calibration.telescopes),
             volts=np.zeros(calibration.telescopes),
             written_um=np.full(calibration.telescopes, np.nan),
-        )
-
-
-class DelayLines(Struct):
-    range_um: float  # zero where there are none
-    offloads: bool  # Otherwise they stay where they were found.
-    gain: float
-    offload_speed_um: float  # per frame
-    top_speed_um: float
-    lead_frames: float
-    position_um: Floats1  # (telescopes,) as the backend reports it
-    velocity_um: Floats1  # per frame
-    command_um: Floats1
-    owed_um: Floats1  # of the search's moves, what has yet to be commanded
-
-    def __init__(
-        self,
-        calibration: Calibration,
-        settings: ControlSettings,
-        range_um: float,
-        speed_um_per_s: float | None,
-    ) -> None:
-        offload_um = calibration.frame_period * settings.offload_speed_um_per_s
-        top_um = offload_um if speed_um_per_s is None else calibration.frame_period * speed_um_per_s
-        offloads = range_um > 0 and min(offload_um, top_um) > 0
-        super().__init__(
-            calibration.telescopes,
-            range_um=range_um,
-            offloads=offloads,
-            gain=min(calibration.frame_period / settings.offload_time_s, 0.1),
-            offload_speed_um=offload_um,
-            top_speed_um=top_um * offloads,
-            lead_frames=mean_delay_frames(calibration),
         )
 
 
@@ -129,43 +93,3 @@ def note_applied(actuators: Actuators, volts: Floats1) -> None:
         applied_um = volts[telescope] * actuators.um_per_volt[telescope]
         if abs(applied_um) < 1e9:
             actuators.response.recent_um[telescope, 0] = clamp(applied_um, actuators.stroke_um)
-
-
-@kernel
-def note_delay_lines(lines: DelayLines, position_um: Floats1) -> None:
-    for telescope in range(len(position_um)):
-        if abs(position_um[telescope]) <= 2 * lines.range_um:
-            step_um = position_um[telescope] - lines.position_um[telescope]
-            surprise_um = clamp(step_um, _MAX_CREDIBLE_STEP_UM) - lines.velocity_um[telescope]
-            lines.velocity_um[telescope] += surprise_um / _VELOCITY_MEMORY_FRAMES
-            lines.position_um[telescope] = position_um[telescope]
-
-
-@kernel
-def delay_line_ahead(lines: DelayLines, telescope: int) -> float:
-    """Where a delay line will be when a piezo command given now takes effect."""
-    return float(lines.position_um[telescope] + lines.lead_frames * lines.velocity_um[telescope])
-
-
-@kernel
-def hand_to_delay_lines(lines: DelayLines, shift_um: Floats1) -> None:
-    """Send the delay lines after a shift of the estimate, so that the piezos carry only the lag."""
-    common_um = mean(shift_um)
-    for telescope in range(len(shift_um) if lines.offloads else 0):
-        lines.owed_um[telescope] -= shift_um[telescope] - common_um
-
-
-@kernel
-def offload(lines: DelayLines, piezo_um: Floats1, searching: bool) -> None:
-    """Hand the piezos' slow travel to the delay lines, less what those have yet to deliver."""
-    common_um = mean(piezo_um)
-    gain = lines.gain * (_SEARCH_HURRY if searching else 1.0)
-    for telescope in range(len(piezo_um)):
-        command_um, owed_um = lines.command_um[telescope], lines.owed_um[telescope]
-        coming_um = command_um + owed_um - lines.position_um[telescope]
-        excess_um = piezo_um[telescope] - common_um - coming_um
-        if math.isfinite(excess_um):
-            wanted_um = owed_um + clamp(gain * excess_um, lines.offload_speed_um)
-            step_um = clamp(wanted_um, lines.top_speed_um)
-            lines.owed_um[telescope] = clamp(wanted_um - step_um, abs(owed_um))
-            lines.command_um[telescope] = clamp(command_um + step_um, lines.range_um)

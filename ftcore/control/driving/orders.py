@@ -19,7 +19,9 @@ class Orders(Struct):
     acquisition: int  # A new value starts afresh, even if the loop never saw `closed` fall.
     mobility: bool
     hold: bool
-    setpoint_um: Floats1  # (telescopes,)
+    move_serial: int  # A new value replaces what is left of the last move.
+    move_um: Floats1  # (telescopes,) to add to the delay lines
+    setpoint_um: Floats1
     curvature_rad: Floats1
     waveform_samples: Ints1  # (slots,) zero in a free slot
     waveform_frames_per_sample: Ints1
@@ -29,6 +31,7 @@ class Orders(Struct):
     def __init__(self, telescopes: int, settings: ControlSettings) -> None:
         super().__init__(
             mobility=True,
+            move_um=np.zeros(telescopes),
             setpoint_um=np.zeros(telescopes),
             curvature_rad=np.zeros(telescopes),
             waveform_samples=np.zeros(_SLOTS),

@@ -85,6 +85,24 @@ def reset_kalman(kalman: Kalman) -> None:
 
 
 @kernel
+def inherit_estimate(kalman: Kalman, old: Kalman) -> None:
+    """From a filter of another order. Lags that it lacked repeat its oldest."""
+    for state in range(kalman.states):
+        oldest = old.states - old.modes + state % old.modes
+        kalman.estimate[0, state] = old.estimate[0, min(state, oldest)]
+    for mode in range(kalman.modes):
+        kalman.shifted[mode] = old.shifted[mode]
+
+
+@kernel
+def doubt_offset(kalman: Kalman, variance_um2: float) -> None:
+    """All lags of a mode may be off by one amount, so its first innovation is no motion."""
+    for row in range(kalman.states):
+        for column in range(row % kalman.modes, kalman.states, kalman.modes):
+            kalman.covariance[row, column] += variance_um2
+
+
+@kernel
 def disturbance(kalman: Kalman, telescope: int) -> float:
     """The newest lag of L for one telescope, µm."""
     path = 0.0

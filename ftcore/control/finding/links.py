@@ -31,12 +31,14 @@ class Links(Struct):
     surprise_um2: Floats1  # smoothed square of the innovation
     recent_power: Floats1
     was_wild: Bools1
+    in_use: Bools1  # (telescopes,)
     group: Ints1  # (telescopes,) by linked baselines
     locked_group: Ints1  # (telescopes,) by centred baselines
 
-    def __init__(self, telescopes: int, baselines: int) -> None:
+    def __init__(self, telescopes: int, baselines: int, in_use: tuple[int, ...]) -> None:
         super().__init__(
             baselines,
+            in_use=np.isin(np.arange(1, telescopes + 1), in_use),
             group=np.arange(telescopes),
             locked_group=np.arange(telescopes),
         )
@@ -60,6 +62,18 @@ def set_link(links: Links, geometry: Geometry, baseline: int, power: float) -> N
 def share_a_group(links: Links, geometry: Geometry, baseline: int) -> bool:
     """Whether links join this baseline's two telescopes, directly or through others."""
     return bool(links.group[geometry.first[baseline]] == links.group[geometry.second[baseline]])
+
+
+@kernel
+def are_one_group(links: Links, group: Ints1) -> bool:
+    """Whether all the telescopes in use have one label."""
+    label = -1
+    for telescope in range(len(group)):
+        if links.in_use[telescope]:
+            if label >= 0 and group[telescope] != label:
+                return False
+            label = group[telescope]
+    return True
 
 
 @kernel

@@ -107,6 +107,12 @@ class Search(Struct):
 @kernel
 def reset_search(search: Search) -> None:
     leave_lap(search)
+    forget_light(search)
+
+
+@kernel
+def forget_light(search: Search) -> None:
+    """A lap goes on, but what was seen on it is void."""
     note_join(search)
     search.moving = False
     search.suggested_power = 0.0
@@ -116,7 +122,7 @@ def reset_search(search: Search) -> None:
 
 
 @kernel
-def watch_flux(search: Search, sensor: Sensor, locked: Bools1) -> None:
+def watch_flux(search: Search, sensor: Sensor, locked: Bools1, in_use: Bools1) -> None:
     """Decide which telescopes are lit. Losing flux is no reason to search."""
     for telescope in range(0 if sensor.spectrum.flash else len(search.flux)):
         search.flux[telescope] += (
@@ -130,7 +136,8 @@ def watch_flux(search: Search, sensor: Sensor, locked: Bools1) -> None:
             change = search.flux[telescope] - search.locked_flux[telescope]
             search.locked_flux[telescope] += change / (10 * _FLUX_MEMORY_FRAMES)
         search.lit[telescope] = (
-            search.flux_snr[telescope] > _LIT_FLUX_SNR
+            in_use[telescope]
+            and search.flux_snr[telescope] > _LIT_FLUX_SNR
             and search.flux[telescope] > _LIT_SHARE_OF_LOCKED_FLUX * search.locked_flux[telescope]
         )
 
@@ -298,6 +305,20 @@ def turn_back(search: Search, blocked: bool) -> None:
 def has_covered_all(search: Search) -> bool:
     covered_um, end_um = search.covered_um, search.end_um
     return bool(covered_um[0] >= end_um[0] and covered_um[1] >= end_um[1])
+
+
+@kernel
+def fit_lap_to_limits(search: Search, in_use: Bools1) -> None:
+    """Go on about the same centre, after a change of range, speed or telescopes."""
+    search.speed_um = min(max(search.speed_um, search.slowest_um), search.fastest_um)
+    search.move_speed_um = min(search.move_speed_um, max(search.piezo_move_um, search.transit_um))
+    fill(search.end_um, search.range_um)
+    search.moving &= in_use[search.mover]
+    for telescope in range(len(in_use)):
+        search.roaming[telescope] &= in_use[telescope]
+        search.lit[telescope] &= in_use[telescope]
+    if not in_use[search.anchor]:
+        leave_lap(search)
 
 
 @kernel

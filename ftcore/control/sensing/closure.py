@@ -22,6 +22,7 @@ from ftcore.control.settings import ControlSettings
 _SWITCH_RATIO = 0.25
 # A source's closure changes over minutes, and its noise goes straight into the residual.
 _ADAPTIVE_MEMORY_S = 4.0
+_FEATHERWEIGHT = 1e-30
 
 
 class Closures(Struct):
@@ -54,6 +55,16 @@ def reset_closures(closures: Closures) -> None:
     fill(closures.offset_um, 0.0)
     for triangle in range(len(closures.window.count)):
         clear(closures.window, triangle)
+
+
+@kernel
+def inherit_closures(closures: Closures, old: Closures) -> None:
+    """Hold the old angles only until the first sample, whose scale may be quite another."""
+    for triangle in range(len(closures.window.count)):
+        product = phasor(old.window.total, triangle)
+        scale = _FEATHERWEIGHT / (math.hypot(product.real, product.imag) + 1e-250)
+        closures.window.total[triangle, 0] = scale * product.real
+        closures.window.total[triangle, 1] = scale * product.imag
 
 
 @kernel

@@ -49,6 +49,7 @@ class Sensor(Struct):
     p2vm: PixelMap  # to Re Γ and Im Γ of each baseline in turn, then each telescope's F
     noise_map: PixelMap  # pixel variances to ½ Var Re Γ + ½ Var Im Γ, then Var F
     pixel_variance: Floats2  # (channels, outputs)
+    background: Floats2  # (channels, outputs) electrons
     bad_pixels: Ints2  # (channels, outputs) 1 where the pixel is to be ignored
 
     curvature_shape: Floats1  # (channels,) (1 − λ0/λ)²
@@ -68,7 +69,9 @@ class Sensor(Struct):
     flux_snr: Floats1
     spectrum: Spectrum
 
-    def __init__(self, calibration: Calibration, settings: ControlSettings) -> None:
+    def __init__(
+        self, calibration: Calibration, settings: ControlSettings, background: Floats2 | float = 0.0
+    ) -> None:
         telescopes, baselines = calibration.telescopes, len(calibration.baselines)
         channels, outputs, _ = calibration.v2pm.shape
         flux, real, imaginary = np.split(calibration.p2vm, [telescopes, telescopes + baselines], 1)
@@ -82,6 +85,7 @@ class Sensor(Struct):
             p2vm=PixelMap(np.concatenate([interleaved, flux], axis=1)),
             noise_map=PixelMap(np.concatenate([(real**2 + imaginary**2) / 2, flux**2], axis=1)),
             pixel_variance=np.zeros((channels, outputs)),
+            background=np.broadcast_to(background, (channels, outputs)),
             bad_pixels=calibration.bad_pixels,
             curvature_shape=(1 - ratio) ** 2,
             wavenumber_offset=(ratio - 1) / calibration.central_wavelength,
@@ -164,6 +168,7 @@ def sense(sensor: Sensor, geometry: Geometry, pixels: Floats2) -> None:
         for output in range(pixels.shape[1]):
             photon_variance = sensor.excess_noise * max(pixels[channel, output], 0.0)
             sensor.pixel_variance[channel, output] = photon_variance + sensor.read_variance
+            pixels[channel, output] -= sensor.background[channel, output]  # Its noise stays.
     apply_map(sensor.p2vm, pixels)  # eq. P2VM
     apply_map(sensor.noise_map, sensor.pixel_variance)
     _measure_fluxes(sensor, geometry)

@@ -48,7 +48,10 @@ def review_links(core: Core, blind: bool) -> None:
     """Drop the baselines that have lost their fringes, and link those that have found them."""
     links, geometry = core.links, core.geometry
     for baseline in range(geometry.baselines):
-        if not links.linked[baseline]:
+        if not _is_in_play(core, baseline):
+            if links.linked[baseline] or core.scan.weight[baseline] > 0:
+                unlink(core, baseline)
+        elif not links.linked[baseline]:
             if blind:
                 clear_scan(core.scan, baseline)
             elif not core.search.moving or share_a_group(links, geometry, baseline):
@@ -57,6 +60,13 @@ def review_links(core: Core, blind: bool) -> None:
             links.usable[baseline] and _is_off_the_lobe(core, baseline)
         ):
             unlink(core, baseline)
+
+
+@kernel
+def _is_in_play(core: Core, baseline: int) -> bool:
+    first, second = core.geometry.first[baseline], core.geometry.second[baseline]
+    in_use, by_hand = core.links.in_use, core.delay_lines.by_hand
+    return bool(in_use[first] and in_use[second] and not (by_hand[first] or by_hand[second]))
 
 
 @kernel

@@ -3,7 +3,8 @@
 from ftcore.compiled import kernel
 from ftcore.control.algebra import clamp, dot_rows, mean
 from ftcore.control.core import Core
-from ftcore.control.driving.actuators import delay_line_ahead, drive, offload
+from ftcore.control.driving.actuators import drive
+from ftcore.control.driving.delay_lines import delay_line_ahead, offload, step_by_hand
 from ftcore.control.driving.orders import advance_setpoint
 from ftcore.control.driving.response import age, issue, through
 from ftcore.control.estimating.kalman import disturbance
@@ -28,6 +29,8 @@ def command(core: Core) -> None:
     drive(actuators)
     if actuators.saturated and not core.law.predicts:
         _unwind_integrator(core)
+    if lines.is_moved_by_hand:
+        step_by_hand(lines)
     if core.closed and lines.offloads:
         offload(lines, actuators.wanted_um, core.search.on_lap)
     for telescope in range(core.geometry.telescopes):

@@ -7,7 +7,7 @@ from ftcore.compiled.memory import copy_words
 from ftcore.control.core import Core
 from ftcore.control.driving.response import through
 from ftcore.control.estimating.kalman import follow_gusts, shift_disturbance
-from ftcore.control.estimating.model import plain_rung
+from ftcore.control.estimating.model import Model, plain_rung
 from ftcore.control.estimating.watchdog import (
     has_caught_up,
     hear_trial,
@@ -32,11 +32,16 @@ def adopt_model(core: Core) -> None:
 def _recover(core: Core) -> None:
     set_fallback(core.watchdog, False)
     core.kalman.rung, core.kalman.roughness = 0, 0.0
-    # New taps put the mirrors elsewhere, which is no news of the paths.
+    allow_for_taps(core, core.model, core.offered_model)
+
+
+@kernel
+def allow_for_taps(core: Core, old: Model, new: Model) -> None:
+    """New taps put the mirrors elsewhere, which is no news of the paths."""
     response = core.actuators.response
     for telescope in range(core.geometry.telescopes):
-        core.shift_um[telescope] = through(core.model.taps, response, telescope)
-        core.shift_um[telescope] -= through(core.offered_model.taps, response, telescope)
+        core.shift_um[telescope] = through(old.taps, response, telescope)
+        core.shift_um[telescope] -= through(new.taps, response, telescope)
     shift_disturbance(core.kalman, core.shift_um)
 
 

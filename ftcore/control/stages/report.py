@@ -6,7 +6,7 @@ from ftcore.base.state import HOLDING, IDLE, SEARCHING, TRACKING
 from ftcore.compiled import kernel
 from ftcore.control.algebra import wrap
 from ftcore.control.core import Core
-from ftcore.control.finding.links import LOST_AFTER_FRAMES
+from ftcore.control.finding.links import LOST_AFTER_FRAMES, are_one_group
 from ftcore.control.geometry import across, label_groups
 from ftcore.control.stages.innovate import phase_error
 
@@ -27,9 +27,13 @@ def write_report(core: Core, valid: bool) -> None:
     report.orders_serial = core.orders.serial
     if core.setpoint.settled:
         report.settled_serial = core.orders.serial
+    if not core.delay_lines.is_moved_by_hand:
+        report.moved_serial = core.delay_lines.move_serial
     for baseline in range(core.geometry.baselines):
         _report_baseline(core, baseline, valid)
     for telescope in range(core.geometry.telescopes):
+        report.in_use[telescope] = core.links.in_use[telescope]
+        report.locked_group[telescope] = core.links.locked_group[telescope]
         report.flux[telescope] = core.sensor.flux[telescope] if valid else math.nan
         report.setpoint_um[telescope] = core.setpoint.steady_um[telescope]
         report.target_um[telescope] = core.target_um[telescope]
@@ -42,13 +46,13 @@ def write_report(core: Core, valid: bool) -> None:
 
 @kernel
 def _judge_state(core: Core) -> int:
-    groups = label_groups(core.geometry, core.links.centred, core.links.locked_group)
+    label_groups(core.geometry, core.links.centred, core.links.locked_group)
     _mark_locked(core)
     if not core.closed:
         return IDLE
     if core.orders.hold or core.saturated_frames > LOST_AFTER_FRAMES:
         return HOLDING
-    if groups == 1:
+    if are_one_group(core.links, core.links.locked_group):
         core.has_locked = True
         return TRACKING
     return SEARCHING if core.search.on_lap or not core.has_locked else HOLDING

@@ -4,10 +4,11 @@ import math
 
 from ftcore.compiled import kernel
 from ftcore.control.core import Core, shift_estimate
-from ftcore.control.driving.actuators import can_absorb, hand_to_delay_lines
+from ftcore.control.driving.actuators import can_absorb
+from ftcore.control.driving.delay_lines import hand_to_delay_lines
 from ftcore.control.finding.delay_scan import clear_scan
 from ftcore.control.finding.envelope import clear_envelope, seek_top
-from ftcore.control.finding.links import share_a_group, span_the_same_groups
+from ftcore.control.finding.links import are_one_group, share_a_group, span_the_same_groups
 from ftcore.control.finding.lobes import SIDE_LOBE_VISIBILITY
 from ftcore.control.finding.route import (
     advance_lap,
@@ -36,7 +37,7 @@ def search_for_fringes(core: Core) -> None:
     """Take one step of a move, or else of the lap."""
     search = core.search
     watch_groups(search, core.links.group, core.links.locked_group)
-    if _is_one_group(core) and not (search.on_lap or search.moving):
+    if are_one_group(core.links, core.links.group) and not (search.on_lap or search.moving):
         return
     if not search.moving:
         _choose_move(core)
@@ -44,14 +45,6 @@ def search_for_fringes(core: Core) -> None:
         _move(core)
     elif search.on_lap or _begin_lap(core):
         _roam(core)
-
-
-@kernel
-def _is_one_group(core: Core) -> bool:
-    labels = 0
-    for telescope in range(core.geometry.telescopes):
-        labels += core.links.group[telescope]
-    return labels == 0
 
 
 @kernel

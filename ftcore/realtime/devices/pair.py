@@ -57,6 +57,7 @@ class Pair(Backend):
                 f"which would drive {self._labels[1]} faster than their slew limit"
             )
         self.lockstep, self.extras = camera.lockstep, camera.extras
+        self.modes, self.mode = camera.modes, camera.mode
         self.delay_line_range_um = actuators.delay_line_range_um
         self.delay_line_speed_um_per_s = actuators.delay_line_speed_um_per_s
         self.actuator_spec = actuators.actuator_spec
@@ -95,6 +96,9 @@ class Pair(Backend):
     def close(self) -> None:
         if problems := self._close([0, 1]):
             raise BackendError("; ".join(problems))
+
+    def set_mode(self, name: str) -> None:
+        self.camera.set_mode(name)
 
     def describe_error(self, code: int) -> str:
         device = self.actuators if self._wiring.wrote_last else self.camera

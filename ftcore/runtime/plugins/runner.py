@@ -40,11 +40,7 @@ class PluginRunner:
         self._name, self._hooks = instrument.name, instrument.hooks
         self._session = session
         self._settings = settings
-        self._tasks: list[asyncio.Task[None]] = []
-        self._workers: dict[str, Worker] = {}
-        self._calls: list[_Call] = []
-        self._warned: set[str] = set()
-        self._stopping = False
+        self._retired = False
         arbiter = session.arbiter
         checks = {
             "ftcore_setpoint": arbiter.check_setpoint,
@@ -52,10 +48,8 @@ class PluginRunner:
             "ftcore_mobility": arbiter.check_mobility,
         }
         self._checks = {hook: check for hook, check in checks.items() if hook in self._hooks}
-        self._polling = ""
-        self._events = session.watch_events()
-        if _EVENT not in self._hooks:
-            self._events.close()
+        self._reset()
+        session.restarters[self._name] = self._restart
 
     def start(self) -> None:
         self._session.change(Source(self._name))
@@ -68,6 +62,30 @@ class PluginRunner:
         self._spawn(self._watch_for_hangs, lambda: "")
 
     async def stop(self) -> None:
+        self._retired = True
+        await self._end_tasks()
+
+    def _reset(self) -> None:
+        self._tasks: list[asyncio.Task[None]] = []
+        self._workers: dict[str, Worker] = {}
+        self._calls: list[_Call] = []
+        self._warned: set[str] = set()
+        self._stopping = False
+        self._polling = ""
+        self._events = self._session.watch_events()
+        if _EVENT not in self._hooks:
+            self._events.close()
+
+    async def _restart(self) -> None:
+        await self._end_tasks()
+        if not self._retired and self._session.arbiter.error(self._name):
+            self._session.arbiter.withdraw(self._name)
+            self._session.arbiter.take_back(self._name)
+            self._session.post()
+            self._reset()
+            self.start()
+
+    async def _end_tasks(self) -> None:
         self._cancel()
         closing = [asyncio.create_task(worker.close()) for worker in self._workers.values()]
         tasks = self._tasks + closing

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore import Calibration, InputError
-from ftcore.realtime import ActuatorSpec, CameraSpec
+from ftcore.realtime import ActuatorSpec, CameraMode, CameraSpec
 from ftcore_sim.bench.detector import SOUND, pixel_faults
 from ftcore_sim.settings import SimSettings
 
@@ -17,8 +17,17 @@ NATIVE_PERIOD_S = 1.1e-3
 _READOUT_S = 0.25e-3  # Of each frame, the part that is not exposure.
 _CONTRAST = 0.94
 _MAX_ELECTRONS = 1e15
+_MAX_TAPS = 32
 _PHOTOMETRIC_SHARE = 0.2  # An all-in-one combiner needs a tap on each beam to tell them apart.
 _QUADRATURE_DEGREES = (76, 89)
+# Seconds a frame, and the share of `normal`'s avalanche gain. The noise in ADU stays the same.
+_MODES = {
+    "fast": (0.55e-3, 0.5),
+    "normal": (None, 1.0),
+    "slow": (3.3e-3, 1.0),
+    "slowest": (1e-2, 1.0),
+}
+_DARK_ADU_PER_S = 3000.0  # The reset level drifts, which adds no noise.
 # GRAVITY+ piezos in µm per volt at 909 Hz, from ESO's calibration of 14 December 2024.
 _PIEZO_TAPS = (
     (1.581, 3.958, 0.514, 0.059, -0.010),
@@ -49,20 +58,47 @@ def build_calibration(settings: SimSettings) -> Calibration:
     taps = native.actuator_response
     shape = native.dark_adu.shape
     pattern = np.random.default_rng(0).standard_normal(shape)  # One detector, whatever the sky.
-    return Calibration(
+    dark_adu = settings.dark_adu + settings.dark_spread_adu * pattern
+    taps = taps if given else retime_taps(taps, native.frame_period, period_s)
+    modes = {name: _mode(settings, period_s, taps, dark_adu, *one) for name, one in _MODES.items()}
+    normal = Calibration(
         native.wavelengths,
         native.v2pm,
-        taps if given else retime_taps(taps, native.frame_period, period_s),
+        taps,
         period_s,
         settings.read_noise_e,
         settings.excess_noise,
         settings.stroke_um,
         bandwidths=native.bandwidths,
         polarisation=native.polarisation,
-        dark_adu=settings.dark_adu + settings.dark_spread_adu * pattern,
+        dark_adu=dark_adu,
         adu_per_electron=settings.adu_per_electron,
         saturation_adu=settings.saturation_adu,
         bad_pixels=pixel_faults(settings, shape) != SOUND,
+        modes=modes,
+    )
+    return normal.in_mode(settings.mode)
+
+
+def _mode(
+    settings: SimSettings,
+    normal_s: float,
+    taps: Array,
+    dark_adu: Array,
+    period_s: float | None,
+    gain: float,
+) -> CameraMode:
+    period_s = period_s or normal_s
+    taps = retime_taps(taps, normal_s, period_s)
+    return CameraMode(
+        period_s,
+        exposure_s=exposure_s(period_s),
+        actuator_response=taps if taps.shape[1] <= _MAX_TAPS else None,
+        dark_adu=np.maximum(
+            dark_adu + _DARK_ADU_PER_S * (period_s - normal_s), np.minimum(dark_adu, 0)
+        ),
+        adu_per_electron=gain * settings.adu_per_electron,
+        read_noise=settings.read_noise_e / gain,
     )
 
 
@@ -118,7 +154,9 @@ def real_taps(settings: SimSettings, calibration: Calibration) -> Array:
     if (rows := settings.real_actuator_response) is not None:
         if len(rows) != len(taps) or len({len(row) for row in rows}) != 1 or not rows[0]:
             raise InputError(f"sim.real_actuator_response needs {len(taps)} rows of one length")
-        taps = np.array(rows)
+        taps = retime_taps(
+            np.array(rows), calibration.modes["normal"].frame_period, calibration.frame_period
+        )
     return settings.real_actuator_gain * taps
 
 
@@ -135,8 +173,8 @@ def retime_taps(taps: Array, from_period_s: float, to_period_s: float) -> Array:
     return np.diff(np.diff(at_edges, axis=1) / ratio, axis=1, prepend=0)
 
 
-def exposure_s(calibration: Calibration) -> float:
-    return max(calibration.frame_period - _READOUT_S, calibration.frame_period / 2)
+def exposure_s(period_s: float) -> float:
+    return max(period_s - _READOUT_S, period_s / 2)
 
 
 def flux_per_electron(calibration: Calibration, spectrum: tuple[float, ...]) -> Array:

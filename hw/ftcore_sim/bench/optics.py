@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ftcore import Calibration
 from ftcore.air import Gas, band_delays, path_per_column
 from ftcore.compiled import Floats1, Floats2, Floats3, Ints1, Struct, kernel
+from ftcore_sim.bench.star import Star
 
 
 class Dispersion(Struct):
@@ -31,6 +32,7 @@ class Beams(Struct):
     path_um: Floats1  # (telescopes,)
     motion_um: Floats1  # during this part of the exposure
     electrons: Floats1
+    open_s: Floats1  # for how long the background gets in
     water: Floats1  # mol/m²
     dry_air: Floats1
 
@@ -44,8 +46,6 @@ class Optics(Struct):
     water: Dispersion
     dry_air: Dispersion
     centring_um: Floats1  # (telescopes,) whole fringes that offset the dry air's first group delay
-    flux_per_electron: Floats2  # (channels, telescopes)
-    visibility: Floats3  # (baselines, channels, 2)
     v2pm: Floats3  # (channels, telescopes², outputs)
     amplitude: Floats2  # (telescopes, 2) scratch, for one channel
     fluxes: Floats2  # (channels, telescopes²) F, Re Γ and Im Γ so far in this exposure
@@ -54,8 +54,6 @@ class Optics(Struct):
         self,
         calibration: Calibration,
         soft_edges: bool,
-        flux_per_electron: NDArray[np.float64],
-        visibility: NDArray[np.complex128],
         water: Dispersion,
         dry_air: Dispersion,
         centring_um: NDArray[np.float64],
@@ -72,8 +70,6 @@ class Optics(Struct):
             water=water,
             dry_air=dry_air,
             centring_um=centring_um,
-            flux_per_electron=flux_per_electron,
-            visibility=np.stack([visibility.real, visibility.imag], axis=-1),
             v2pm=calibration.v2pm.transpose(0, 2, 1),
             amplitude=np.zeros((calibration.telescopes, 2)),
             fluxes=np.zeros((len(wavelengths), calibration.telescopes**2)),
@@ -81,15 +77,16 @@ class Optics(Struct):
 
 
 @kernel
-def interfere(optics: Optics, beams: Beams) -> None:
+def interfere(optics: Optics, beams: Beams, star: Star) -> None:
     """Add one part of the exposure to `fluxes`."""
     telescopes, baselines = len(beams.path_um), len(optics.first)
     amplitude = optics.amplitude
     for channel in range(len(optics.wavenumber)):
         wavenumber = optics.wavenumber[channel]
         for telescope in range(telescopes):
-            flux = beams.electrons[telescope] * optics.flux_per_electron[channel, telescope]
-            optics.fluxes[channel, telescope] += flux
+            flux = beams.electrons[telescope] * star.flux_per_electron[channel, telescope]
+            background = beams.open_s[telescope] * star.background_per_s[channel, telescope]
+            optics.fluxes[channel, telescope] += flux + background
             path_um = _path(
                 optics,
                 beams,
@@ -106,7 +103,7 @@ def interfere(optics: Optics, beams: Beams) -> None:
             cycles = delay_um * optics.wavenumber_width[channel]
             envelope = _gaussian(cycles) if optics.soft_edges else _sinc(cycles)
             blur = _sinc((beams.motion_um[j] - beams.motion_um[k]) * wavenumber)
-            source = optics.visibility[baseline, channel]
+            source = star.visibility[baseline, channel]
             coherent = 1 + 0j if beams.from_lamp else complex(source[0], source[1])
             coherent = coherent * envelope * blur
             coherent *= complex(amplitude[j, 0], amplitude[j, 1])

@@ -31,5 +31,5 @@ class Lamp(Struct):
         jitter.set_rms(settings.lamp_jitter_nm / 1000)
         transmission = np.abs(calibration.v2pm[:, :, : calibration.telescopes])
         in_phase = np.sqrt(transmission * flux_per_electron[:, None]).sum(axis=2) ** 2
-        range_e = max(settings.saturation_adu - settings.dark_adu, 0) / settings.adu_per_electron
+        range_e = max(settings.saturation_adu - settings.dark_adu, 0) / calibration.adu_per_electron
         super().__init__(electrons=settings.lamp_level * range_e / in_phase.max(), jitter=jitter)

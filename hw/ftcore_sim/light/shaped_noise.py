@@ -21,12 +21,19 @@ class ShapedNoise(Struct):
     random: Random
 
     def __init__(
-        self, telescopes: int, knees: list[tuple[float, float]], period_s: float, random: Random
+        self,
+        telescopes: int,
+        knees: list[tuple[float, float]],
+        period_s: float,
+        random: Random,
+        first_period_s: float | None = None,
     ) -> None:
-        """At each of `knees`, (Hz, exponent), the power starts to fall as f^−exponent more."""
-        corners_hz = [
-            section for knee in knees for section in _sections(*knee, nyquist_hz=0.5 / period_s)
-        ]
+        """At each of `knees`, (Hz, exponent), the power starts to fall as f^−exponent more.
+
+        The first period sets the filters, so that one series can go on at another period.
+        """
+        nyquist_hz = 0.5 / (first_period_s or period_s)
+        corners_hz = [section for knee in knees for section in _sections(*knee, nyquist_hz)]
         poles, zeros = np.exp(-2 * np.pi * period_s * np.array(corners_hz).T)
         super().__init__(
             poles=poles,
@@ -36,6 +43,15 @@ class ShapedNoise(Struct):
             value=np.zeros(telescopes),
             random=random,
         )
+
+    def continue_from(self, old: "ShapedNoise") -> None:
+        """With no new input, each section would next give what the old one would have."""
+        self.random.words[:] = old.random.words
+        value = np.zeros(len(self.value))
+        for section, memory in enumerate(old.memory.T):
+            following = old.gains[section] * value + memory
+            self.memory[:, section] = following - self.gains[section] * value
+            value = following
 
     def power_gain(self, cycles_per_step: NDArray[np.float64]) -> NDArray[np.float64]:
         delay = np.exp(-2j * np.pi * cycles_per_step)[:, None]

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ftcore.air import DRY_AIR_MOL_PER_M3
 from ftcore.compiled import Floats1, Floats2, Ints1, Struct, entry, kernel
 from ftcore_sim.light.disturbance import load_disturbance
@@ -21,8 +23,7 @@ class Sky(Struct):
     injection_bias: float  # keeps the mean flux at 1
     vibration: Vibration
     table_um: Floats2  # (steps, telescopes), played in a loop
-    offset_um: Floats1  # (telescopes,)
-    dry_air_start: Floats1  # mol/m²
+    dry_air_start: Floats1  # (telescopes,) mol/m²
     dry_air_per_step: Floats1
     dropout_chance: float  # per step
     dropout_steps: float
@@ -33,9 +34,17 @@ class Sky(Struct):
     transmission: Floats1
     dry_air: Floats1
 
-    def __init__(self, settings: SimSettings, telescopes: int, step_s: float) -> None:
+    def __init__(
+        self,
+        settings: SimSettings,
+        telescopes: int,
+        step_s: float,
+        first_step_s: float | None = None,
+    ) -> None:
         def shaped(stream: str, knees: list[tuple[float, float]]) -> ShapedNoise:
-            return ShapedNoise(telescopes, knees, step_s, Random(settings.seed, stream))
+            return ShapedNoise(
+                telescopes, knees, step_s, Random(settings.seed, stream), first_step_s
+            )
 
         def air(name: str) -> Floats1:
             return per_telescope(name, getattr(settings, name), telescopes) * DRY_AIR_MOL_PER_M3
@@ -61,13 +70,25 @@ class Sky(Struct):
                 settings.vibration, telescopes, step_s, Random(settings.seed, "vibration")
             ),
             table_um=load_disturbance(settings, telescopes, step_s),
-            offset_um=per_telescope("offset_um", settings.offset_um, telescopes),
             dry_air_start=air("air_path_m"),
             dry_air_per_step=air("air_path_m_per_s") * step_s,
             dropout_chance=settings.dropouts_per_s * step_s,
             dropout_steps=settings.dropout_s / step_s,
             random=Random(settings.seed, "dropouts"),
         )
+
+    def continue_from(self, old: "Sky") -> None:
+        """Take over from the same sky at another step."""
+        ratio = self.step_s / old.step_s
+        self.step = round(old.step / ratio)
+        if len(old.table_um) > 1:  # Each table's length is rounded, so go by the share played.
+            laps = old.step / len(old.table_um)
+            self.step = round(laps * len(self.table_um))
+        self.dark_steps = np.ceil(old.dark_steps / ratio)
+        self.random.words[:] = old.random.words
+        self.vibration.continue_from(old.vibration, ratio)
+        for name in ("atmosphere", "water", "injection"):
+            getattr(self, name).continue_from(getattr(old, name))
 
 
 def piston_spectrum_at_1_hz(tau0_s: float) -> float:
@@ -76,16 +97,14 @@ def piston_spectrum_at_1_hz(tau0_s: float) -> float:
 
 
 @kernel
-def advance_sky(sky: Sky) -> None:
+def advance_sky(sky: Sky, offset_um: Floats1) -> None:
     advance_noise(sky.atmosphere)
     advance_noise(sky.water)
     advance_noise(sky.injection)
     row = sky.step % len(sky.table_um)
     for telescope in range(len(sky.path_um)):
         sky.path_um[telescope] = (
-            sky.atmosphere.value[telescope]
-            + sky.table_um[row, telescope]
-            + sky.offset_um[telescope]
+            sky.atmosphere.value[telescope] + sky.table_um[row, telescope] + offset_um[telescope]
         )
         sky.dry_air[telescope] = (
             sky.dry_air_start[telescope] + sky.step * sky.dry_air_per_step[telescope]
@@ -102,8 +121,8 @@ def advance_sky(sky: Sky) -> None:
 
 
 @entry
-def settle_sky(sky: Sky, steps: int) -> None:
+def settle_sky(sky: Sky, offset_um: Floats1, steps: int) -> None:
     """Run the filters until they have forgotten that they started from rest."""
     for _ in range(steps):
         sky.step = -1
-        advance_sky(sky)
+        advance_sky(sky, offset_um)

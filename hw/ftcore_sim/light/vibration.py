@@ -45,6 +45,11 @@ class Vibration(Struct):
             random=random,
         )
 
+    def continue_from(self, old: "Vibration", step_ratio: float) -> None:
+        self.random.words[:] = old.random.words
+        self.path_um = old.path_um
+        self.previous_um = old.path_um - step_ratio * (old.path_um - old.previous_um)
+
 
 @kernel
 def add_vibration(vibration: Vibration, paths_um: Floats1) -> None:
