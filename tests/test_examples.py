@@ -1,6 +1,11 @@
 import json
 import os
+import re
 
+import numpy as np
+
+import ftcore
+from tests.helpers.starts import false_frames
 from tests.helpers.support import ROOT, command, python
 
 EXAMPLES = ROOT / "examples"
@@ -29,3 +34,28 @@ def test_the_l_band_example_draws_its_plot(tmp_path):
     result = python(EXAMPLES / "l_band.py", tmp_path / "plot.png", 0.5)
     assert result.stdout.count("nm rms") == 6, result.stderr
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_whole_night_is_steered_without_a_restart(tmp_path):
+    result = python(EXAMPLES / "night.py", tmp_path / "night")
+    assert result.returncode == 0, result.stderr
+    shares = [float(share) for share in re.findall(r"([\d.]+)% locked", result.stdout)]
+    assert len(shares) == 8
+    assert min(shares) > 90
+    assert "and lost 0" in result.stdout
+    assert len(set(re.findall(r"mode (\w+)", result.stdout))) > 2
+
+    night = ftcore.read_telemetry(tmp_path / "night")
+    kinds = [event["kind"] for event in night.events]
+    assert (kinds.count("plugin_failed"), kinds.count("node_lost")) == (1, 0)
+    assert not night.gaps
+    piezo_um = night.volts * night.calibration.actuator_response.sum(axis=1)
+    assert np.abs(piezo_um).max() <= 30 + 1e-6
+    assert np.abs(np.diff(piezo_um, axis=0)).max() <= 4 + 1e-6
+    speeds = np.diff(night.delay_line_um, axis=0) / np.diff(night.time_s)[:, None]
+    assert np.abs(speeds).max() <= 500.1
+    assert false_frames(night.select(), night.calibration.central_wavelength) == 0
+
+    command("report", tmp_path / "night", "--output", tmp_path / "night.html", check=True)
+    page = (tmp_path / "night.html").read_text()
+    assert all(page.count(f"K = {magnitude}<") >= 2 for magnitude in (3, 5, 7, 9, 10, 11))

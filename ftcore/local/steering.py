@@ -50,6 +50,8 @@ class Steering:
             if not errand.outcome.done():
                 with session.timeline.working():
                     outcome = await self._carry_out(errand)
+                if self._engine.failure is not None:
+                    raise self._engine.failure
                 if not errand.outcome.done() and session.timeline.ended is None:
                     errand.outcome.set_result(outcome)
 

@@ -61,6 +61,7 @@ def _header(cards: list[tuple[str, Any, str]]) -> "Header":
             letters = len(value) + value.count("'")
             comment = comment if letters + len(comment) + 3 <= _VALUE_LETTERS else ""
             if letters > _VALUE_LETTERS:
+                value = value.replace("'", r"\x27")  # astropy may break a card inside its pair.
                 header["LONGSTRN"] = "OGIP 1.0", "long text goes on in CONTINUE cards"
         header[keyword] = value, comment
     return header

@@ -96,9 +96,11 @@ class Telemetry(Mapping[str, NDArray[Any]]):
         telescopes = paths.shape[1]
         first, second = pairs(telescopes)
         if "source_phase_um" in self._extras and self.frames:
-            phase = np.zeros((telescopes, telescopes))
-            phase[first, second] = np.nan_to_num(self["source_phase_um"][-1])
-            paths = paths + (phase.T - phase)[self["reference"]]
+            source_um = np.nan_to_num(self["source_phase_um"])
+            for star in runs_of(source_um):
+                phase = np.zeros((telescopes, telescopes))
+                phase[first, second] = source_um[star.start]
+                paths[star] += (phase.T - phase)[self["reference"][star]]
         return np.asarray(paths[:, first] - paths[:, second])
 
 
@@ -111,7 +113,8 @@ def times_ns(block: Telemetry) -> NDArray[np.int64]:
 
 def runs_of(column: NDArray[Any]) -> Iterator[slice]:
     """The stretches in which it does not change."""
-    edges = (np.flatnonzero(column[1:] != column[:-1]) + 1).tolist()
+    differs = (column[1:] != column[:-1]).any(axis=tuple(range(1, column.ndim)))
+    edges = (np.flatnonzero(differs) + 1).tolist()
     for start, stop in itertools.pairwise([0, *edges, len(column)]):
         yield slice(start, stop)
 
