@@ -91,6 +91,8 @@ def _status_panel(status: Status, baselines: list[str]) -> RenderableType:
     headline = Text.assemble(
         (f" {status.state.upper()} ", f"bold reverse {_COLOURS[status.state]}"),
         f"  {status.time_s:.1f} s   locked: {locked}   jumps: {status.fringe_jumps}",
+        printable("".join(f"   {name}" for name in (status.target, status.mode) if name)),
+        "   recording" if status.recording else "",
         "" if status.mobility else "   mobility frozen",
     )
     sources = [

@@ -95,6 +95,11 @@ class Backend(ABC):
         return f"error code {code}"
 
 
+def first_mode(backend: Backend) -> str | None:
+    """A backend that offers no modes may have a `mode` of its own, with another meaning."""
+    return backend.mode if str(backend.mode) in backend.calibration.modes else None
+
+
 def check_ports(camera: Port, actuators: Port) -> None:
     for part, port in (("camera", camera), ("actuators", actuators)):
         if not port.function:

@@ -19,7 +19,7 @@ from ftcore.control.estimating.model import Model
 from ftcore.control.settings import ControlSettings
 from ftcore.control.setup import Setup
 from ftcore.control.succession import Reign, plan_reign
-from ftcore.realtime.abi import OK, TIMED_OUT, Backend, check_ports
+from ftcore.realtime.abi import OK, TIMED_OUT, Backend, check_ports, first_mode
 from ftcore.realtime.loop import HALT, PAUSE, Loop, offer_reign, park, run_frames
 
 _FOREVER = 2**62
@@ -37,7 +37,7 @@ class Engine:
         self.backend = backend
         self.scheduling = Scheduling(policy="lockstep")
         self.failure: FtcoreError | None = None
-        self.setup = Setup(backend.calibration, settings, backend.mode)
+        self.setup = Setup(backend.calibration, settings, first_mode(backend))
         """The newest, which the loop may have yet to take up."""
         self._reigns = [Reign(self._make_core(self.setup, None))]
         self._loop = Loop(self._reigns[0], backend, empty, pixels)

@@ -34,7 +34,7 @@ from ftcore.control.driving.delay_lines import note_delay_lines
 from ftcore.control.stages.guard import adopt_model
 from ftcore.control.step import INVALID, MISSED, SEEN, prepare, respond
 from ftcore.control.succession import Reign, take_over
-from ftcore.realtime.abi import OK, TIMED_OUT, Backend
+from ftcore.realtime.abi import OK, TIMED_OUT, Backend, first_mode
 from ftcore.realtime.camera.checks import EARLY, FRESH, STALE, Camera, check_frame
 from ftcore.realtime.camera.pace import rest_between_polls_ns
 from ftcore.realtime.camera.pixels import Readout, to_electrons
@@ -158,14 +158,14 @@ class Loop(Struct):
             telemetry=Ring(_TELEMETRY_ROWS, core.report, timing, *[raw] * keeps_pixels),
             recent_frames=Ring(recent, raw, label),
         )
-        self.enter_mode(calibration, backend.mode, 0, 0)
+        self.enter_mode(calibration, first_mode(backend), 0, 0)
 
     def enter_mode(
         self, calibration: Calibration, mode: str | None, frame: int, time_ns: int
     ) -> None:
         """While no frame is being served. The clock has this time at this frame."""
         period_s, camera = calibration.frame_period, _new_camera(calibration, not self.paced)
-        self.timing.mode = list(calibration.modes).index(str(mode)) if calibration.modes else 0
+        self.timing.mode = 0 if mode is None else list(calibration.modes).index(mode)
         self.epoch_frame, self.epoch_ns = frame, time_ns
         self.period_s, self.period_ns = period_s, round(period_s * 1e9)
         self.silence_ns = round(max(_SILENCE_S, 4 * period_s) * 1e9)

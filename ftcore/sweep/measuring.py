@@ -47,8 +47,8 @@ async def _measure(run: Run) -> Outcome:
         while True:
             if unread := blocks.drain():
                 summary.add(Telemetry.join(unread))
-            left_s = run.duration_s - summary.frames(tracker.status) * calibration.frame_period
-            if left_s < calibration.frame_period / 2:
+            left_s = run.duration_s - summary.seconds(tracker.status)
+            if left_s < tracker.calibration.frame_period / 2:
                 break
             await tracker.sleep(min(left_s, _LOOK_S))
         figures = summary.figures(tracker.status)

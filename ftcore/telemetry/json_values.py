@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any
 
 from pydantic import TypeAdapter
@@ -34,7 +34,8 @@ def as_plain(value: Any) -> Any:
 def status_from_plain(values: dict[str, Any]) -> Status:
     latency = {name: math.nan if us is None else us for name, us in values["latency_us"].items()}
     status: Status = _adapter(Status).validate_python(_with_nan(values) | {"latency_us": latency})
-    return dataclasses.replace(status, sources=Sources(status.sources))
+    utc = status.utc.astimezone(UTC) if status.utc else None
+    return dataclasses.replace(status, sources=Sources(status.sources), utc=utc)
 
 
 def event_from_plain(values: dict[str, Any]) -> Event:

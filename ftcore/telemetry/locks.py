@@ -20,6 +20,14 @@ def locked_baselines(block: Telemetry) -> NDArray[np.bool_]:
     return np.asarray(both)
 
 
+def baselines_in_use(block: Telemetry) -> NDArray[np.bool_] | bool:
+    """(rows, baselines), or True if all are."""
+    if not _has_groups(block) or block["in_use"].all():
+        return True
+    first, second = pairs(block["in_use"].shape[1])
+    return np.asarray(block["in_use"][:, first] & block["in_use"][:, second])
+
+
 def locked_together(block: Telemetry, telescopes: Sequence[int] | None) -> NDArray[np.bool_]:
     """(rows,): these telescopes are as all are when tracking. None is for those in use."""
     tracking = np.asarray(block["state"] == TRACKING)

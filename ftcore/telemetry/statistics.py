@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from ftcore.base.state import TRACKING
 from ftcore.telemetry.block import Telemetry
+from ftcore.telemetry.locks import baselines_in_use
 from ftcore.telemetry.status import Latency
 
 Array = NDArray[np.float64]
@@ -51,7 +52,9 @@ class Statistics:
         self._measured.add(block["residual_um"] ** 2)
         if "true_residual_um" in block:
             self._true = self._true or Mean(len(self._snr.total))
-            self._true.add(block["true_residual_um"] ** 2)
+            self._true.add(
+                np.where(baselines_in_use(block), block["true_residual_um"] ** 2, np.nan)
+            )
         latency_ns = np.maximum(block["latency_ns"], 1)
         bins = np.minimum(np.log(latency_ns) * _BINS_PER_E_FOLD, _LATENCY_BINS - 1)
         np.add.at(self._latencies, bins.astype(int), 1)

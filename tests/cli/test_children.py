@@ -8,7 +8,8 @@ NODE = """
 import asyncio, multiprocessing, os, signal, socket, subprocess, sys, time
 from ftcore.cli import run_node
 
-signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The suite may run under nohup.
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The suite may run under nohup,
+signal.signal(signal.SIGINT, signal.default_int_handler)  # or as a script's background job.
 
 class Node:
     figures = {}

@@ -10,6 +10,7 @@ from ftcore.control.geometry import across
 
 _MAX_SNR = 1e4  # Keeps the ratio of weights within what doubles can factorise.
 _AMPLITUDE_VARIANCE = 0.02  # How much a fringe's amplitude strays from its average, relative.
+_DROPOUT_SHARE = 0.2
 _OUTLIER_SIGMAS = 5.0
 _SURPRISE_MEMORY_FRAMES = 100
 _FAR_OUT_RAD = 1.5
@@ -62,6 +63,8 @@ def innovate(core: Core) -> None:
                     far_out = True
                 error_rad, snr = _about_the_prediction(core, baseline, error_rad)
                 error_um = error_rad / radians_per_um
+            elif core.sensor.frame_snr[baseline] < _DROPOUT_SHARE * snr:
+                snr = core.sensor.frame_snr[baseline]  # The average is of frames that had light.
         else:  # After a gap, a phase far from the prediction is news and no outlier.
             core.links.was_wild[baseline] = True
         core.innovation_um[baseline] = error_um
