@@ -1,5 +1,6 @@
 """The public names."""
 
+from . import blocking as blocking
 from .base.errors import BackendError as BackendError
 from .base.errors import BusyError as BusyError
 from .base.errors import FtcoreError as FtcoreError

@@ -79,7 +79,7 @@ class Exposure:
         noise_um2 = noise_rad2 * (1 + noise_rad2) * (self._fringe_um / (2 * np.pi)) ** 2
         jitter_um2 = np.maximum(self._squared.value - noise_um2, 0)
         phasors = self._locked_ns.astype(complex)
-        for fringes, wrong_ns in self._wrong_ns.items():
+        for fringes, wrong_ns in self._wrong_ns.copy().items():  # Another thread may add one.
             error_um = self._fringe_um * np.subtract(
                 np.take(fringes, self._first), np.take(fringes, self._second)
             )

@@ -45,6 +45,7 @@ class Timeline:
         self._working: dict[object, Any] = {}
         self._changed: anyio.Event | None = None
         self._stirred = False
+        self._is_held: Callable[[], bool] = lambda: False
 
     async def wait(
         self, condition: Condition, due_frame: int | None = None, drives_time: bool = True
@@ -106,6 +107,23 @@ class Timeline:
             self._working.pop(work, None)
             self._note_change()
 
+    @contextlib.contextmanager
+    def held_while(self, condition: Callable[[], bool]) -> Iterator[None]:
+        """Keep simulated time still for a host on another thread, whoever else is waiting."""
+        before, self._is_held = self._is_held, condition
+        try:
+            yield
+        finally:
+            self._is_held = before
+            self._note_change()
+
+    async def come_to_rest(self) -> None:
+        """While time is held, wait until the hooks and the fit have done with this frame."""
+        quiet_turns = 0
+        while quiet_turns < _SETTLING_TURNS and self._is_held() and self.ended is None:
+            quiet_turns = 0 if self._is_at_work() else quiet_turns + 1
+            await asyncio.sleep(0 if quiet_turns else 0.001)
+
     def excuse(self, task: Any) -> None:
         """Stop waiting for a task that may never finish its work."""
         self._working = {work: one for work, one in self._working.items() if one is not task}
@@ -157,8 +175,8 @@ class Timeline:
         while True:
             await anyio.lowlevel.checkpoint()
             await self.let_woken_tasks_run()
-            at_work = self._working.keys() - {waiter.work for waiter in self._waiters}
-            if not at_work and (self._demands or any(w.drives_time for w in self._waiters)):
+            wanted = self._demands or any(waiter.drives_time for waiter in self._waiters)
+            if wanted and not (self._is_at_work() or self._is_held()):
                 return
             await self._next_change()
 
@@ -167,6 +185,9 @@ class Timeline:
             self._stirred = False
             for _ in range(_SETTLING_TURNS):
                 await asyncio.sleep(0)
+
+    def _is_at_work(self) -> bool:
+        return bool(self._working.keys() - {waiter.work for waiter in self._waiters})
 
     def _next_due_frame(self) -> int | None:
         due = [waiter.due_frame for waiter in self._waiters if waiter.due_frame is not None]

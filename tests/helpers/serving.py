@@ -8,8 +8,9 @@ import ftcore
 from ftcore.server import create_app
 from ftcore.server.hosting import address_of, listen, serving
 from ftcore.testing import simulated_tracker
+from tests.helpers.unblocked import simulated, unblocked
 
-WAYS = ("embedded", "url", "ring")
+WAYS = ("embedded", "url", "ring", "blocking")
 # Both ends share one event loop here, and a busy machine must not look like a death.
 PATIENT_RING = {"timeout_s": 30}
 
@@ -27,6 +28,9 @@ async def served(*plugins, server=None, **settings):
 async def reached(way, *plugins, **settings):
     if way == "embedded":
         async with simulated_tracker(*plugins, **settings) as tracker:
+            yield tracker
+    elif way == "blocking":
+        async with unblocked(simulated(*plugins, **settings)) as tracker:
             yield tracker
     elif way == "url":
         async with served(**settings) as (_, url), ftcore.connect(url, plugins) as tracker:

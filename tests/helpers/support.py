@@ -18,6 +18,7 @@ PERIOD_S = 1.1e-3
 HALF_FRINGE_UM = 1.1
 PUBLIC_PACKAGES = (
     "ftcore",
+    "ftcore.blocking",
     "ftcore.compiled",
     "ftcore.realtime",
     "ftcore.events",
