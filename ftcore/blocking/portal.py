@@ -15,9 +15,10 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, TypeVar
 
-from ftcore.base.errors import TrackerError
+from ftcore.base.errors import FtcoreError, TrackerError
 from ftcore.local.session import LocalSession
 from ftcore.runtime.exiting import at_exit
+from ftcore.runtime.exposure import Exposure
 from ftcore.runtime.lifetime import OwnedTracker
 from ftcore.runtime.session import log
 
@@ -119,7 +120,10 @@ class Portal:
                 async with make() as value:
                     await self._rest()
                     call.replies.put((value, None))
-                    if await body_failed.get():
+                    failed = await body_failed.get()
+                    if isinstance(value, Exposure):
+                        await self._catch_up()
+                    if failed:
                         raise _BodyFailedError
 
         def leave(failed: bool) -> None:
@@ -243,10 +247,14 @@ class Portal:
             except Exception as error:
                 call.replies.put((None, error))
 
+        def forget(task: asyncio.Task[None]) -> None:
+            self._tasks.discard(task)
+            call.task = None  # Freed on the caller's thread, its finaliser could swallow a Ctrl-C.
+
         if not self.is_finished:
             call.task = self._loop.create_task(answer(), name="ftcore blocking call")
             self._tasks.add(call.task)
-            call.task.add_done_callback(self._tasks.discard)
+            call.task.add_done_callback(forget)
 
     def _is_idle(self) -> bool:
         """Simulated time stands still between calls, unless a client may be waiting for it."""
@@ -254,6 +262,13 @@ class Portal:
         if isinstance(session, LocalSession) and any(session.guests.values()):
             return False
         return self._is_lockstep and not any(map(session.timeline.is_waiting, self._tasks))
+
+    async def _catch_up(self) -> None:
+        """A client ends an exposure at the last frame it heard of, which a held GIL makes old."""
+        session = self._tracker._session
+        if not (self._is_lockstep or isinstance(session, LocalSession)):
+            with contextlib.suppress(FtcoreError):  # Leaving the exposure raises it.
+                await session.acknowledgement(session.post())
 
     async def _rest(self) -> None:
         """Or what the caller sees next, in lockstep, would depend on which thread is quicker."""

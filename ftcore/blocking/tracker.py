@@ -176,7 +176,7 @@ class RemoteTracker(Tracker):
     @property
     def plugin_errors(self) -> str | None:
         """Why plugins in this process have been set aside, if any has."""
-        return self._portal and self._portal.read(lambda: self._tracker.plugin_errors)
+        return self._portal.read(lambda: self._tracker.plugin_errors) if self._portal else None
 
 
 def connect(
