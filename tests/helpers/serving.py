@@ -39,3 +39,13 @@ async def reached(way, *plugins, **settings):
 
 def http(url, **options):
     return httpx.AsyncClient(base_url=url, trust_env=False, verify=False, timeout=60, **options)
+
+
+class Fickle:
+    """A plugin that is set aside while it is broken."""
+
+    broken = False
+
+    @ftcore.hookimpl
+    async def ftcore_setpoint(self, status):
+        return [float("nan") if self.broken else 0, 0, 0, 0]
