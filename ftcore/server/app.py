@@ -12,7 +12,7 @@ from starlette.exceptions import HTTPException
 
 from ftcore.base.errors import BusyError, FtcoreError, InputError
 from ftcore.local.tracker import FringeTracker
-from ftcore.server import commands, readings, sockets
+from ftcore.server import commands, dashboard, readings, sockets
 from ftcore.server.guard import Guard, refusal, warn_of_open_proxy
 from ftcore.server.schemas import Problem
 from ftcore.server.service import Service
@@ -44,12 +44,12 @@ def create_app(tracker: FringeTracker) -> FastAPI:
         responses={code: {"model": Problem, "description": why} for code, why in _PROBLEMS.items()},
     )
     app.state.service = Service(tracker)
-    for module in (readings, commands, sockets):
+    for module in (readings, commands, sockets, dashboard):
         app.include_router(module.router, prefix="/api")
     app.mount("/static", StaticFiles(directory=_STATIC))
 
     @app.get("/", include_in_schema=False)
-    async def dashboard() -> FileResponse:
+    async def page() -> FileResponse:
         return FileResponse(_STATIC / "index.html")
 
     for kind in (FtcoreError, RequestValidationError, HTTPException):

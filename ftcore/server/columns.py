@@ -17,10 +17,16 @@ _MAX_COPY_BYTES = 8 * 2**20
 
 
 def latest(session: LocalSession, frames: int) -> Telemetry:
-    """The newest rows, or as many of them as can be copied without holding up the event loop."""
+    """The newest rows, or as many of them as can be copied without holding up the event loop.
+
+    They may span a change of mode. `frame_period` is then the last row's.
+    """
     ring = session.engine.telemetry
     rows = ring.latest(min(frames, _MAX_COPY_BYTES // ring.latest(0).itemsize))
-    return Telemetry(rows, session.calibration.frame_period, session.engine.backend.extras)
+    period_s, modes = session.calibration.frame_period, list(session.calibration.modes.values())
+    if modes and len(rows):  # The loop may be in a mode that the session has yet to hear of.
+        period_s = modes[rows["mode"][-1]].frame_period
+    return Telemetry(rows, period_s, session.engine.backend.extras)
 
 
 def chosen_columns(session: LocalSession, listed: str) -> list[str]:

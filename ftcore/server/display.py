@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from ftcore.local.session import LocalSession
 from ftcore.server.columns import latest, plain_column
+from ftcore.telemetry.block import times_ns
 from ftcore.telemetry.welch import Welch, without_gaps
 
 Array = NDArray[np.float64]
 
-_BIN_S = 0.04
+_BIN_NS = 40_000_000
+_SPARE_FRAMES = 256  # for those that the loop writes meanwhile
 _SEGMENT_FRAMES = 1024
 _SPECTRUM_FRAMES = 4 * _SEGMENT_FRAMES
 _SPECTRUM_PERIOD_S = 1.0
@@ -26,14 +28,14 @@ class Display:
 
     def series(self, session: LocalSession, from_frame: int) -> dict[str, Any] | None:
         """Whole bins from this frame on. `next_frame` is where to ask from next time."""
-        period_s = session.calibration.frame_period
-        width = max(round(_BIN_S / period_s), 1)
-        block = latest(session, max(session.frame - from_frame + 4 * width, 0))
-        bins = block["frame"] // width
-        whole = (block["frame"] >= from_frame) & (bins < bins.max(initial=0))
+        block = latest(session, max(session.frame - from_frame + _SPARE_FRAMES, 0))
+        bins = times_ns(block) // _BIN_NS
+        is_open = bins == bins.max(initial=0)
+        whole = (block["frame"] >= from_frame) & ~is_open
         if not whole.any():
             return None
-        block, (numbers, starts) = block.select(whole), np.unique(bins[whole], return_index=True)
+        next_frame = int(block["frame"][is_open][0])
+        block, (_, starts) = block.select(whole), np.unique(bins[whole], return_index=True)
 
         def extreme(function: Any, name: str) -> Array:
             return np.asarray(function.reduceat(block[name], starts).T, float)
@@ -44,8 +46,12 @@ class Display:
             totals = np.add.reduceat(np.where(known, block[name], 0), starts, dtype=float)
             return np.asarray(totals / np.where(counts > 0, counts, np.nan)).T
 
+        first, second = np.transpose(session.calibration.baselines)
+        jumped = block["fringe_jump"][:, first] != block["fringe_jump"][:, second]
+        jumped &= block["in_use"][:, first] & block["in_use"][:, second]
         columns = {
-            "time_s": (numbers + 0.5) * width * period_s,
+            "time_s": mean("time_s"),
+            "jumped": np.logical_or.reduceat(jumped, starts).T,
             "phase_low_um": extreme(np.fmin, "residual_um"),
             "phase_high_um": extreme(np.fmax, "residual_um"),
             "latency_max_us": extreme(np.fmax, "latency_ns") / 1000,
@@ -54,7 +60,7 @@ class Display:
         }
         columns |= {name: mean(name) for name in ("group_delay_um", "snr", "flux", "actuator_um")}
         return {
-            "next_frame": int(numbers[-1] + 1) * width,
+            "next_frame": next_frame,
             "usable": (mean("usable")[:, -1] > 0.5).tolist(),
             "columns": {name: plain_column(values, 3) for name, values in columns.items()},
         }
@@ -81,9 +87,12 @@ class Display:
 
 def _recent_spectra(session: LocalSession) -> Welch | None:
     block = latest(session, _SPECTRUM_FRAMES)
+    if block.frames:
+        # Another mode has other frequencies, and another law or star another spectrum.
+        recent = block["frame"] > block["frame"][-1] - _SPECTRUM_FRAMES
+        block = block.select(recent & (block["setup"] == block["setup"][-1]))
     if block.frames < _SEGMENT_FRAMES:
         return None
-    block = block.select(block["frame"] > block["frame"][-1] - _SPECTRUM_FRAMES)
     open_loop_um = block["open_loop_um"].copy()
     for path_um in open_loop_um.T:
         # A corrected jump leaves a step of whole fringes, which would flood the spectrum.

@@ -72,18 +72,3 @@ async def telemetry(
         raise InputError(f"that is over the limit of {MAX_VALUES} values; use the WebSocket")
     block = latest(service.session, frames)
     return Response(json.dumps(plain_block(block, names)), media_type="application/json")
-
-
-@router.get("/display", include_in_schema=False)
-async def display(service: Served, frame: int = 0, event: int = 0, baseline: int = -1) -> Response:
-    """For the dashboard alone, which is released with it."""
-    session = service.session
-    content = {
-        "run": session.started_s,
-        "status": service.status(),
-        "closed": session.closed,
-        "events": service.events(event),
-        "series": service.display.series(session, frame),
-        "spectrum": service.display.spectrum(session, baseline),
-    }
-    return Response(json.dumps(content), media_type="application/json")

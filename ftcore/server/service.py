@@ -9,6 +9,7 @@ from ftcore.local.session import LocalSession
 from ftcore.local.tracker import FringeTracker, local_session
 from ftcore.server.clients import Clients
 from ftcore.server.display import Display
+from ftcore.server.waterfall import Waterfall
 from ftcore.telemetry.json_values import as_plain
 
 
@@ -17,6 +18,7 @@ class Service:
         self.tracker = tracker
         self.settings = tracker.settings.server
         self.display = Display()
+        self.waterfall = Waterfall()
         self._clients: Clients | None = None
 
     @property

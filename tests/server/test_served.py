@@ -1,31 +1,20 @@
 """Against a real `ftcore serve`: a browser, a killed instrument, and schemathesis."""
 
-import shutil
-
 import pytest
 
+from tests.helpers.browsing import MARKUP, launch_options
 from tests.helpers.fuzzing import schemathesis
 from tests.helpers.processes import Process, until
-
-MARKUP = '<img src=x onerror="alert(1)"><b>x'
-QUIET_BROWSER = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 
 
 @pytest.fixture
 def page():
     from playwright.sync_api import expect, sync_playwright
 
-    if (chromium := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
-        pytest.skip("chromium is not on the path")
+    options = launch_options()
     expect.set_options(timeout=60_000)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=QUIET_BROWSER)
+        browser = playwright.chromium.launch(**options)
         yield browser.new_page()
         browser.close()
 

@@ -2,34 +2,57 @@
 
 import { Refusal, call, rememberToken } from "./api.js";
 import { byId, utc } from "./elements.js";
-import { setUpPanels, showEvents, showLinks, showState, showStatus } from "./panels.js";
+import { Pixels, Waterfalls } from "./images.js";
+import { setUpPanels, showEvents, showLinks, showSetup, showState, showStatus } from "./panels.js";
 import { Plots } from "./plots.js";
+import { Steering } from "./steering.js";
 
 const REFRESH_MS = 250;
 const RETRY_MS = 1000;
 
-const seen = { run: null, frame: 0, event: 0, unixSeconds: null };
-let plots = null;
+const seen = { run: null, unixSeconds: null };
+const wanted = { frame: 0, event: 0, setup: -1, fringe_frame: 0, view: "delays" };
+let instrument, setup, plots, waterfalls, pixels, steering;
+let hurry; // Call it to have what the operator has just done shown at once.
 
 async function refresh() {
-  if (!plots) {
-    const instrument = await call("instrument");
+  if (!instrument) {
+    instrument = await call("instrument");
     setUpPanels(instrument);
-    plots = new Plots(instrument);
+    [plots, waterfalls, pixels] = [new Plots(instrument), new Waterfalls(instrument), new Pixels()];
+    steering = new Steering(instrument, () => hurry());
   }
-  const news = await call(`display?frame=${seen.frame}&event=${seen.event}&baseline=${byId("spectrum-of").value}`);
+  const query = { ...wanted, baseline: byId("spectrum-of").value };
+  const news = await call(`display?${new URLSearchParams(query)}`);
   seen.run ??= news.run;
   if (news.run !== seen.run) return location.reload(); // Another tracker, perhaps of another shape.
   seen.unixSeconds = Date.now() / 1000;
-  seen.event = news.events.at(-1)?.number ?? seen.event;
+  wanted.event = news.events.at(-1)?.number ?? wanted.event;
+  wanted.fringe_frame = news.fringes?.next_frame ?? wanted.fringe_frame;
+  if (news.setup) {
+    setup = news.setup;
+    wanted.setup = setup.serial;
+    showSetup(instrument, setup);
+    steering.showSetup(setup);
+  }
   if (news.series) {
-    seen.frame = news.series.next_frame;
-    plots.add(news.series.columns);
+    wanted.frame = news.series.next_frame;
+    plots.add(news.series.columns, setup.frame_period_s);
     showLinks(news.series.usable);
   }
-  showStatus(news.status, news.closed);
+  showStatus(instrument, news.status, news.closed);
   showEvents(news.events);
-  plots.draw(news.status, news.events, news.spectrum);
+  steering.showStatus(news.status, news.closed);
+  plots.draw(news.status, news.spectrum);
+  if (query.view === "fringes") waterfalls.draw(news.status, news.fringes);
+  if (query.view === "pixels") pixels.draw(news.pixels);
+}
+
+function showView(view) {
+  wanted.view = view;
+  for (const button of byId("views").children) button.setAttribute("aria-pressed", button.value === view);
+  for (const part of document.querySelectorAll("[data-view]")) part.hidden = part.dataset.view !== view;
+  hurry();
 }
 
 function showTrouble(error) {
@@ -40,15 +63,18 @@ function showTrouble(error) {
   if (!error) return;
   showState("no contact", "unknown");
   byId("start").disabled = true;
+  steering?.loseContact();
   const cause = error instanceof Refusal ? `The server says: ${error.message}.` : "Lost the server.";
   const since = seen.unixSeconds ? ` What is shown is from ${utc(seen.unixSeconds)} UTC.` : "";
   byId("lost").textContent = `${cause}${since} The state of the loop is not known. Trying again.`;
 }
 
 async function keepRefreshing() {
+  const hurried = new Promise((resolve) => (hurry = resolve));
   const error = await refresh().then(() => null, (error) => error);
   showTrouble(error);
-  setTimeout(keepRefreshing, error ? RETRY_MS : REFRESH_MS);
+  const rested = new Promise((resolve) => setTimeout(resolve, error ? RETRY_MS : REFRESH_MS));
+  Promise.race([hurried, rested]).then(keepRefreshing);
 }
 
 function onClick(id, path, body = () => ({})) {
@@ -65,6 +91,7 @@ onClick("stop", "stop");
 for (const kind of ["jump", "dropout"]) {
   onClick(kind, "simulate", () => ({ kind, telescope: Number(byId("victim").value) }));
 }
+for (const button of byId("views").children) button.addEventListener("click", () => showView(button.value));
 byId("login").addEventListener("submit", (event) => {
   event.preventDefault();
   rememberToken(byId("token").value);

@@ -19,3 +19,12 @@ export function shape(tag, attributes, ...children) {
 export const figure = (value, digits = 0) => (value == null ? "–" : value.toFixed(digits));
 
 export const utc = (unixSeconds) => new Date(1000 * unixSeconds).toISOString().slice(11, 19);
+
+export const signed = (value, digits = 0) => figure(value, digits).replace(/^-(?=[0.]+$)/, "").replace("-", "−");
+
+// Text that is written again loses its selection, and is read out again.
+export function say(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
+}
+
+export const counts = (status, telescopes) => telescopes.every((number) => status.telescopes.includes(number));

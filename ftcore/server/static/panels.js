@@ -1,15 +1,11 @@
 // Everything on the page that is not a plot.
 
-import { byId, element, figure, shape, utc } from "./elements.js";
+import { byId, counts, element, figure, say, shape, signed, utc } from "./elements.js";
 
 const KEPT_EVENTS = 200;
 
 export function setUpPanels(instrument) {
   const { telescopes, baselines } = instrument;
-  const rate = Math.round(1 / instrument.frame_period_s);
-  const backend = instrument.simulated ? "simulated" : `backend ${instrument.backend}`;
-  byId("setup").textContent = `${telescopes} telescopes, ${rate} Hz\n${instrument.law} law, ${backend}`;
-  byId("stroke").textContent = instrument.stroke_um ? `µm of ±${instrument.stroke_um}` : "µm";
   byId("simulator").hidden = !instrument.simulated;
   const numbers = Array.from({ length: telescopes }, (_, index) => index + 1);
   byId("victim").replaceChildren(...numbers.map((number) => new Option(`T${number}`, number)));
@@ -32,31 +28,55 @@ export function setUpPanels(instrument) {
   );
 }
 
+export function showSetup(instrument, setup) {
+  const rate = Math.round(1 / setup.frame_period_s);
+  const backend = instrument.simulated ? "simulated" : `backend ${instrument.backend}`;
+  say("setup", `${instrument.telescopes} telescopes, ${rate} Hz\n${setup.law} law, ${backend}`);
+  say("stroke", setup.stroke_um ? `µm of ±${+setup.stroke_um.toPrecision(4)}` : "µm");
+}
+
 export function showState(text, className) {
   byId("state").textContent = text;
   byId("state").className = className;
   document.title = `${text} · ftcore`;
 }
 
-export function showStatus(status, closed) {
+export function showStatus(instrument, status, closed) {
   showState(status.state, status.state);
   byId("start").disabled = closed;
   byId("stop").disabled = false;
-  const flags = [!status.mobility && "mobility frozen", status.hold && "hold"];
-  byId("flags").textContent = flags.filter(Boolean).join(" · ");
-  const squares = mean(status.residual_nm.map((nm) => nm && nm * nm));
+  const leftOut = status.locked.map((_, index) => index + 1).filter((number) => !counts(status, [number]));
+  const flags = [!status.mobility && "mobility frozen", status.hold && "hold", leftOut.length && `T${leftOut.join(", T")} left out`];
+  say("flags", flags.filter(Boolean).join(" · "));
+  const counted = instrument.baselines.map((pair) => counts(status, pair));
+  const ofCounted = (values) => values.filter((_, index) => counted[index]);
+  const squares = mean(ofCounted(status.residual_nm).map((nm) => nm && nm * nm));
   byId("residual").textContent = `${figure(squares && Math.sqrt(squares))} nm`;
-  byId("snr").textContent = figure(mean(status.snr), 1);
+  byId("snr").textContent = figure(mean(ofCounted(status.snr)), 1);
   byId("latency").textContent = `${figure(status.latency_us.p50)} / ${figure(status.latency_us.p99)} µs`;
   const missedShare = (100 * status.missed_frames) / status.frames;
   byId("missed").textContent = `${status.missed_frames} (${missedShare.toFixed(2)} %)`;
   byId("jumps").textContent = status.fringe_jumps;
-  mark("g", status.locked);
+  mark("g", "linked", status.locked);
+  mark("g", "left-out", status.locked.map((_, index) => leftOut.includes(index + 1)));
+  mark("line", "left-out", counted.map((one) => !one));
+  showNight(instrument, status);
   showSources(status.sources);
 }
 
+function showNight(instrument, status) {
+  say("clock", status.utc ? `${status.utc.slice(0, 10)} ${status.utc.slice(11, 19)} UTC` : "");
+  say("target", status.target ?? "");
+  const advice = status.best_mode === status.mode ? ", as advised" : `, ${status.best_mode} advised`;
+  say("mode", status.mode ? `mode ${status.mode}${status.best_mode ? advice : ""}` : "");
+  byId("mode").classList.toggle("advised", Boolean(status.best_mode) && status.best_mode !== status.mode);
+  say("lines", instrument.delay_line_range_um ? `delay lines ${status.delay_line_um.map((um) => signed(um)).join(", ")} µm` : "");
+  say("recording", status.recording ? "recording" : "not recording");
+  byId("recording").classList.toggle("on", status.recording);
+}
+
 export function showLinks(usable) {
-  mark("line", usable);
+  mark("line", "linked", usable);
 }
 
 export function showEvents(events) {
@@ -87,14 +107,13 @@ function showSources(sources) {
 }
 
 function contribution(paths, further) {
-  const signed = (um) => (um ? (um <= -0.005 ? "−" : "") + Math.abs(um).toFixed(2) : "0");
-  const parts = [paths.some(Boolean) && paths.map(signed).join(", "), further].filter(Boolean);
+  const parts = [paths.some(Boolean) && paths.map((um) => signed(um, um ? 2 : 0)).join(", "), further].filter(Boolean);
   return element("td", parts.length ? "" : "none", parts.join("; ") || "–");
 }
 
-function mark(tag, linked) {
+function mark(tag, className, flags) {
   const marks = byId("array").querySelectorAll(tag);
-  marks.forEach((one, index) => one.classList.toggle("linked", linked[index]));
+  marks.forEach((one, index) => one.classList.toggle(className, flags[index]));
 }
 
 function mean(values) {
