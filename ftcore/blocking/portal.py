@@ -15,10 +15,9 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any, TypeVar
 
-from ftcore.base.errors import FtcoreError, TrackerError
+from ftcore.base.errors import TrackerError
 from ftcore.local.session import LocalSession
 from ftcore.runtime.exiting import at_exit
-from ftcore.runtime.exposure import Exposure
 from ftcore.runtime.lifetime import OwnedTracker
 from ftcore.runtime.session import log
 
@@ -120,10 +119,7 @@ class Portal:
                 async with make() as value:
                     await self._rest()
                     call.replies.put((value, None))
-                    failed = await body_failed.get()
-                    if isinstance(value, Exposure):
-                        await self._catch_up()
-                    if failed:
+                    if await body_failed.get():
                         raise _BodyFailedError
 
         def leave(failed: bool) -> None:
@@ -262,13 +258,6 @@ class Portal:
         if isinstance(session, LocalSession) and any(session.guests.values()):
             return False
         return self._is_lockstep and not any(map(session.timeline.is_waiting, self._tasks))
-
-    async def _catch_up(self) -> None:
-        """A client ends an exposure at the last frame it heard of, which a held GIL makes old."""
-        session = self._tracker._session
-        if not (self._is_lockstep or isinstance(session, LocalSession)):
-            with contextlib.suppress(FtcoreError):  # Leaving the exposure raises it.
-                await session.acknowledgement(session.post())
 
     async def _rest(self) -> None:
         """Or what the caller sees next, in lockstep, would depend on which thread is quicker."""

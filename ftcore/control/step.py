@@ -15,7 +15,7 @@ from ftcore.control.estimating.history import close_row, note_baseline, note_fil
 from ftcore.control.estimating.integrator import age_integrator, integrate
 from ftcore.control.estimating.kalman import disturbance, propagate, update_estimate
 from ftcore.control.finding.envelope import clear_envelope
-from ftcore.control.finding.route import leave_lap, note_join, watch_flux
+from ftcore.control.finding.route import restart_lap, watch_flux
 from ftcore.control.finding.white_light import forget_zero
 from ftcore.control.geometry import across
 from ftcore.control.sensing.closure import reset_closures
@@ -93,14 +93,12 @@ def _start_afresh(core: Core) -> None:
 
 @kernel
 def _move_by_hand(core: Core) -> None:
-    """The search gives way, and afterwards begins about the new position."""
+    """The search gives way, and its centre moves with the lines."""
     lines = core.delay_lines
     if core.orders.move_serial != lines.move_serial:
         begin_move_by_hand(lines, core.orders.move_serial, core.orders.move_um)
         if lines.is_moved_by_hand:
-            leave_lap(core.search)
-            note_join(core.search)
-            core.search.moving, core.search.suggested_power = False, 0.0
+            restart_lap(core.search)
             clear_envelope(core.envelope)
     follow_move_by_hand(lines, core.shift_um)
     shift_estimate(core, core.shift_um)

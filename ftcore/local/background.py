@@ -1,5 +1,6 @@
 """Measure what the sky alone puts on each pixel."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,23 +12,30 @@ from ftcore.control.setup import Setup
 from ftcore.local.session import LocalSession
 
 _LAPSE_FRAMES = 25  # A lock outlives its star by less.
+_LOOK_S = 0.1
 _MIN_FRAMES = 5
 _RAY_SIGMAS = 8.0
 _MAX_CHI2 = 2.0  # of a frame's pixels about their usual levels, on average
 
 
-async def measure_background(session: LocalSession, seconds: float) -> NDArray[np.float64]:
-    """(channels, outputs) electrons in a frame. The loop holds meanwhile, so as not to search."""
+async def measure_background(
+    session: LocalSession, seconds: float, check: Callable[[], None]
+) -> NDArray[np.float64]:
+    """(channels, outputs) electrons in a frame. The loop holds meanwhile, so as not to search.
+
+    `check` is called many times a second, and may raise.
+    """
     calibration, ring = session.calibration, session.engine.recent_frames
     await session.wait_at_most(_LAPSE_FRAMES * calibration.frame_period)
     if any(session.status.locked):
         raise BusyError("the loop is locked on fringes; move the star away first")
     total_e, frames, fringe_frames = np.zeros_like(calibration.dark_adu), 0, 0
-    look_s = min(seconds, len(ring.rows) // 4 * calibration.frame_period)
+    look_s = min(_LOOK_S, len(ring.rows) // 4 * calibration.frame_period)
     with session.holding():
         await session.acknowledgement(session.post())
         read, end_s = ring.count(), session.status.time_s + seconds
         while (left_s := end_s - session.status.time_s) > calibration.frame_period / 2:
+            check()
             await session.wait_at_most(min(left_s, look_s))
             start, read = read, ring.count()
             pixels_e = electrons(ring.read(start, read), calibration)

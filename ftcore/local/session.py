@@ -49,7 +49,8 @@ class LocalSession(Session):
         self.settings = settings
         """As they were at the start."""
         self.fitter, self.recorder = parts.fitter, parts.recorder
-        self.errands: asyncio.Queue[Errand] = asyncio.Queue()
+        self._errands: deque[Errand] = deque()
+        self._has_errands = asyncio.Event()
         self.outcomes: dict[str, Outcome] = {}
         """Of guests' commands, by their ids. It is replaced, never changed."""
         self.stops = 0
@@ -131,12 +132,20 @@ class LocalSession(Session):
 
     def submit(self, command: Command, source: str) -> asyncio.Future[Outcome]:
         outcome: asyncio.Future[Outcome] = self.event_loop.create_future()
-        if self.errands.qsize() < MAX_WAITING_COMMANDS:
-            self.errands.put_nowait(Errand(command, source, outcome, self.stops))
+        self._errands = deque(one for one in self._errands if not one.outcome.cancelled())
+        if len(self._errands) < MAX_WAITING_COMMANDS:
+            self._errands.append(Errand(command, source, outcome, self.stops))
+            self._has_errands.set()
         else:
             full = BusyError(f"{MAX_WAITING_COMMANDS} commands are waiting, which is the limit")
             outcome.set_result(Outcome.of(full))
         return outcome
+
+    async def next_errand(self) -> Errand:
+        while not self._errands:
+            self._has_errands.clear()
+            await self._has_errands.wait()
+        return self._errands.popleft()
 
     def post(self) -> Receipt:
         orders, total = self._orders, self.arbiter.total

@@ -46,7 +46,7 @@ class Steering:
     async def serve(self) -> None:
         session = self._session
         while True:
-            self._errand = errand = await session.errands.get()
+            self._errand = errand = await session.next_errand()
             if not errand.outcome.done():
                 with session.timeline.working():
                     outcome = await self._carry_out(errand)
@@ -134,7 +134,12 @@ class Steering:
         return frame, f"put the camera in mode {name}, at {1 / calibration.frame_period:.0f} Hz"
 
     async def take_background(self, command: commands.TakeBackground) -> Done:
-        background_e = await measure_background(self._session, command.seconds)
+        def check() -> None:
+            if self._session.stops != self._errand.stops:
+                raise TrackerError("the background was stopped, and the old one stays")
+            self._refuse_to_spoil()
+
+        background_e = await measure_background(self._session, command.seconds, check)
         frame = await self._change(background_e=background_e)
         return frame, f"measured a background of {background_e.sum():.4g} e⁻ in a frame"
 

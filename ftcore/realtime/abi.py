@@ -86,7 +86,8 @@ class Backend(ABC):
     def set_mode(self, name: str) -> None:
         """Return once the next frame to be read will be in this mode. The ports stay the same.
 
-        Neither C function is called meanwhile. If it raises, it is called with the old mode.
+        Neither C function is called meanwhile. If it raises, it is called with the old mode. If it
+        takes over 10 s, the tracker parks and ends.
         """
         raise BackendError("this backend has no modes")
 

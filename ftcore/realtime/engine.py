@@ -3,8 +3,6 @@
 import os
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any
 
 from numpy.typing import NDArray
@@ -21,6 +19,8 @@ from ftcore.control.setup import Setup
 from ftcore.control.succession import Reign, plan_reign
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend, check_ports, first_mode
 from ftcore.realtime.loop import HALT, PAUSE, Loop, offer_reign, park, run_frames
+
+MAX_MODE_CHANGE_S = 10.0
 
 _FOREVER = 2**62
 _MAX_KEPT_PIXELS = 4096
@@ -41,7 +41,7 @@ class Engine:
         """The newest, which the loop may have yet to take up."""
         self._reigns = [Reign(self._make_core(self.setup, None))]
         self._loop = Loop(self._reigns[0], backend, empty, pixels)
-        self._errand: Callable[[], None] | None = None
+        self._paused, self._resumed = threading.Event(), threading.Event()
         self._opened_by: int | None = None  # A process id: a forked child must not close it.
         self._closing = threading.Lock()
         self._thread: threading.Thread | None = None
@@ -137,21 +137,17 @@ class Engine:
         if self._thread is None:
             self._switch_mode(setup, reign)
             return
-        done: Future[None] = Future()
-
-        def errand() -> None:
-            try:
-                self._switch_mode(setup, reign)
-                done.set_result(None)
-            except FtcoreError as error:
-                done.set_exception(error)
-
-        self._errand, self._loop.stop[PAUSE] = errand, 1
-        while not done.done():
-            if not self._thread.is_alive() and not done.done():
-                raise TrackerError("the loop stopped before the mode was changed")
-            self._thread.join(0.002)
-        done.result()
+        self._paused.clear()
+        self._resumed.clear()
+        self._loop.stop[PAUSE] = 1
+        try:
+            while not self._paused.wait(0.01):
+                if not self._thread.is_alive():
+                    raise TrackerError("the loop stopped before the mode was changed")
+            self._switch_mode(setup, reign)
+        finally:
+            self._loop.stop[PAUSE] = 0
+            self._resumed.set()
 
     @property
     def _core(self) -> Core:
@@ -178,16 +174,33 @@ class Engine:
             loop.enter_mode(self.setup.calibration, self.setup.mode, *clock)
 
     def _ask_camera(self, mode: str) -> None:
-        try:
-            self.backend.set_mode(mode)
-        except Exception as error:
-            problem = f"the camera did not enter mode {mode!r}: {words_for(error)}"
+        if (cause := self._try_mode(mode)) is None:
+            return
+        problem = f"the camera did not enter mode {mode!r}: {cause}"
+        if (cause := self._try_mode(str(self.setup.mode))) is None:
+            raise TrackerError(f"{problem}; it is in {self.setup.mode!r} again")
+        self.failure = BackendError(f"{problem}; nor did it go back: {cause}")
+        raise self.failure
+
+    def _try_mode(self, mode: str) -> str | None:
+        """Return why it failed. A driver that hangs is left behind, so that the mirrors park."""
+        causes: list[str] = []
+
+        def call() -> None:
             try:
-                self.backend.set_mode(str(self.setup.mode))
-            except Exception as second:
-                self.failure = BackendError(f"{problem}; nor did it go back: {words_for(second)}")
-                raise self.failure from second
-            raise TrackerError(f"{problem}; it is in {self.setup.mode!r} again") from error
+                self.backend.set_mode(mode)
+            except BaseException as error:
+                causes.append(words_for(error))
+
+        thread = threading.Thread(target=call, name="ftcore-mode", daemon=True)
+        thread.start()
+        thread.join(MAX_MODE_CHANGE_S)
+        if thread.is_alive():
+            self.failure = BackendError(
+                f"the camera took over {MAX_MODE_CHANGE_S:g} s to enter mode {mode!r}"
+            )
+            raise self.failure
+        return next(iter(causes), None)
 
     def _run(self, realtime: RealtimeSettings, scheduled: threading.Event) -> None:
         try:
@@ -197,11 +210,10 @@ class Engine:
         try:
             with pinned_stack():
                 while self.failure is None and not self._loop.stop[HALT]:
-                    if self._loop.stop[PAUSE] and (errand := self._errand):
-                        self._errand, self._loop.stop[PAUSE] = None, 0
-                        errand()
-                    else:
-                        self.advance(_FOREVER)
+                    self.advance(_FOREVER)
+                    if self._loop.stop[PAUSE] and self.failure is None:
+                        self._paused.set()
+                        self._resumed.wait()
         except Exception as error:
             self.failure = BackendError(f"the loop stopped: {error!r}")
         finally:

@@ -1,13 +1,14 @@
 """The commands that steer a night. Each is one model, which every link and HTTP carry as it is.
 
 To add one: a model here, and a method named for its verb in `Tracker` and in `Steering`.
+One line in `blocking/tracker.py` gives it to scripts.
 """
 
 import json
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from ftcore.base.checks import MAX_NAME_LETTERS, flag
 from ftcore.base.errors import BusyError, FtcoreError, InputError, TrackerError, suggestion
@@ -55,6 +56,16 @@ class Configure(Forceful):
 
     verb, route = "configure", "/control"
     control: dict[str, Any] = Field(min_length=1, max_length=64, examples=[{"law": "gravity"}])
+
+    @field_validator("control")
+    @classmethod
+    def _is_shallow(cls, control: dict[str, Any]) -> dict[str, Any]:
+        values = list(control.values())
+        for depth in range(3):
+            if any(isinstance(one, dict if depth < 2 else dict | list) for one in values):
+                raise ValueError("a setting is a value, a list, or a list of lists")
+            values = [inner for one in values if isinstance(one, list) for inner in one]
+        return control
 
     def spoils(self, exposed: set[int], status: Status) -> bool:
         return not _HARMLESS_SETTINGS.issuperset(name.lower() for name in self.control)

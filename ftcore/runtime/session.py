@@ -106,6 +106,9 @@ class Session(ABC):
     def end_exposure(self, exposure: Exposure) -> None:
         del self.exposures[exposure]
 
+    async def catch_up(self) -> None:  # noqa: B027 (a loop in this process is never behind)
+        """Return once `frame` is no older than this call."""
+
     async def steer(self, command: Command, source: str) -> int:
         return (await self.timeline.wait_for_result(self.submit(command, source))).applied_frame()
 

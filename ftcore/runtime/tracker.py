@@ -193,6 +193,11 @@ class Tracker:
             async with self._until_released("exposures", receipt):
                 try:
                     yield exposure
+                except Exception:
+                    await session.catch_up()
+                    raise
+                else:
+                    await session.catch_up()
                 finally:
                     exposure.end_frame = session.frame
         finally:

@@ -191,3 +191,10 @@ def test_the_delay_lines_take_over_a_lasting_offset():
     assert np.abs(frames.actuator_um[-1]).max() < 0.2
     assert frames.delay_line_um[-1] == pytest.approx([-15, 5, 5, 5], abs=0.2)
     assert true_nm(frames, 1) < 10
+
+
+def test_the_published_law_gives_the_first_frame_of_a_drop_out_no_weight():
+    """By its average over three frames, that one's noise had an S/N of 30."""
+    frames = simulate(8, "gravity", seed=100, dropouts_per_s=3, dropout_s=5e-4, water_mol_per_m2=0)
+    assert jumps(frames) == 0
+    assert true_nm(frames, 3) < 170

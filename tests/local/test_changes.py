@@ -111,12 +111,15 @@ async def test_the_simulated_sky_goes_on_smoothly_through_its_modes():
 class Moody(Faulty):
     """A camera that is slow to change its mode, or will not."""
 
+    hang = None
+
     def __init__(self, lockstep, refuses=(), **sim):
         super().__init__(lockstep, **sim)
         self.modes, self.mode, self.refuses = self.simulator.modes, "normal", refuses
 
     def set_mode(self, name):
-        self.thread = threading.current_thread().name
+        if name == "fast" and self.hang is not None:
+            self.hang.wait()
         time.sleep(0.3 * (not self.lockstep))
         if name in self.refuses:
             raise OSError("the controller timed out")
@@ -147,6 +150,46 @@ async def test_a_camera_that_is_left_in_no_known_mode_ends_the_run_parked():
     assert not backend.simulator.volts.any()
 
 
+async def test_a_camera_that_hangs_in_a_change_of_mode_is_left_behind_and_parked(monkeypatch):
+    async def run():
+        async with backend.tracker() as tracker:
+            await tracker.start()
+            await tracker.wait_for_lock(30)
+            await tracker.set_mode("fast")
+
+    monkeypatch.setattr("ftcore.realtime.engine.MAX_MODE_CHANGE_S", 0.05)
+    backend = Moody(False)
+    backend.hang = threading.Event()
+    with pytest.raises(ftcore.BackendError, match=r"took over 0\.05 s"):
+        await run()
+    assert not backend.simulator.volts.any()
+    backend.hang.set()
+    for thread in threading.enumerate():
+        if thread.name == "ftcore-mode":
+            thread.join()
+
+
+@pytest.mark.parametrize("after_s", [0.9, 1.7, 2.4])
+async def test_a_nudge_in_mid_search_moves_its_centre_and_not_the_end_of_its_swing(after_s):
+    async with simulated_tracker(sim=QUIET | {"offset_um": [0, 0, 0, -1500]}) as tracker:
+        await tracker.start()
+        await tracker.sleep(after_s)
+        await tracker.move_delay_lines([0, 0, 0, 1150])
+        await tracker.wait_for_lock(8)
+        assert rms_nm((await record(tracker, 0.1)).true_residual_um) < 50
+
+
+async def test_stop_ends_a_background_and_the_old_one_stays():
+    async with simulated_tracker(sim={"flux_e_per_s": 0, "background_e_per_s": 1e6}) as tracker:
+        taking = asyncio.create_task(tracker.take_background(60))
+        await tracker.sleep(0.2)
+        await tracker.stop()
+        with pytest.raises(ftcore.TrackerError, match="stopped"):
+            await taking
+        assert tracker.status.time_s < 1
+        assert (await record(tracker, 0.1)).flux.mean() == pytest.approx(850, rel=0.02)
+
+
 async def test_on_the_wall_clock_the_time_that_a_camera_takes_to_change_is_counted():
     backend = Moody(False, snr=8, mode="slow")
     backend.mode = "slow"
@@ -157,7 +200,6 @@ async def test_on_the_wall_clock_the_time_that_a_camera_takes_to_change_is_count
         frame = await tracker.set_mode("slowest")
         await tracker.sleep(0.05)
         frames = ftcore.Telemetry.join(blocks.drain())
-    assert backend.thread == "ftcore-loop"
     across = slice(np.argmax(frames.frame == frame) - 1, np.argmax(frames.frame == frame) + 1)
     assert np.diff(frames.time_s[across]) > 0.3
     assert np.diff(frames.utc_ns[across]) > 0.3e9
@@ -238,9 +280,10 @@ async def test_only_so_many_commands_may_wait_and_one_that_is_cancelled_is_not_d
     await asyncio.sleep(0)
     for call in calls[2:16]:
         call.cancel()
+    assert await tracker.set_target("1")  # There is room again.
     results = await asyncio.gather(*calls, return_exceptions=True)
     assert all(isinstance(result, ftcore.BusyError) for result in results[16:])
-    assert tracker.status.target == "1"
+    assert (await record(tracker, 0)).setup[-1] == 3
 
 
 @needs_fitsverify

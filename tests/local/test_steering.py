@@ -136,10 +136,12 @@ async def test_stop_ends_a_move_and_those_that_wait_behind_it(reach):
     moves = [asyncio.create_task(tracker.move_delay_lines([5000, 0, 0, 0])) for _ in range(2)]
     while tracker.status.delay_line_um[0] < 100:
         await tracker.sleep(0.01)
-    await tracker.stop()
+    await asyncio.gather(tracker.stop(), tracker.start())
     for error in await asyncio.gather(*moves, return_exceptions=True):
         assert isinstance(error, ftcore.TrackerError)
         assert "stopped" in str(error)
+    await tracker.stop()
+    await tracker.sleep(0.3)
     resting_um = tracker.status.delay_line_um[0]
     await tracker.sleep(0.5)
     assert tracker.status.delay_line_um[0] == pytest.approx(resting_um, abs=1)

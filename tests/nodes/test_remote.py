@@ -8,6 +8,7 @@ import pytest
 import ftcore
 from ftcore.local.tracker import local_session
 from ftcore.nodes import Gateway, Request
+from ftcore.runtime.commands import command_from_text
 from ftcore.telemetry.json_values import as_plain, event_from_plain, status_from_plain
 from ftcore.testing import simulated_tracker
 from ftcore_gra4mat import Gra4mat, Gra4matSettings
@@ -137,3 +138,17 @@ async def test_a_status_and_events_survive_json(lock_on):
         assert event_from_plain(as_plain(event)) == event
     future = {"kind": "not_yet_invented", "frame": 3, "message": "hello", "more": 1}
     assert event_from_plain(future) == ftcore.Event(3, "hello")
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["", "[]", '{"verb": "fly"}', '{"verb": "set_mode"}', '{"verb": "search", "force": 1}']
+    + [
+        '{"verb": "configure", "control": {"law": ' + "[" * depth + "]" * depth + "}}"
+        for depth in (900, 10**5)
+    ],
+    ids=range(7),
+)
+def test_a_command_that_is_malformed_is_bad_input(text):
+    with pytest.raises(ftcore.InputError):
+        command_from_text(text)

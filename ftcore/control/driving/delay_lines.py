@@ -4,7 +4,7 @@ import math
 
 from ftcore.calibration import Calibration
 from ftcore.compiled import Bools1, Floats1, Struct, kernel
-from ftcore.control.algebra import clamp, fill, mean
+from ftcore.control.algebra import clamp, mean
 from ftcore.control.driving.response import mean_delay_frames
 from ftcore.control.settings import ControlSettings
 
@@ -113,7 +113,6 @@ def begin_move_by_hand(lines: DelayLines, serial: int, move_um: Floats1) -> None
         if move_um[telescope] != 0 and not lines.by_hand[telescope]:
             lines.followed_um[telescope] = lines.position_um[telescope]
             lines.by_hand[telescope] = lines.is_moved_by_hand = True
-            fill(lines.owed_um, 0.0)
 
 
 @kernel

@@ -322,6 +322,18 @@ def fit_lap_to_limits(search: Search, in_use: Bools1) -> None:
 
 
 @kernel
+def restart_lap(search: Search) -> None:
+    """Head for the centre, which has moved, and work outwards from it again."""
+    note_join(search)
+    search.moving, search.suggested_power, search.turn = False, 0.0, 0
+    search.reach_um = search.first_reach_um
+    fill(search.covered_um, 0.0)
+    fill(search.end_um, search.range_um)
+    if search.position_um * search.direction > 0:
+        search.direction = -search.direction
+
+
+@kernel
 def leave_lap(search: Search) -> None:
     search.on_lap = False
     search.turn = 0

@@ -1,14 +1,16 @@
 """A loop in another process, mirrored so that handles and plugins cannot tell the difference."""
 
 import asyncio
+import contextlib
 import dataclasses
 import secrets
 import time
+from collections import deque
 from typing import Any
 
 from numpy.typing import NDArray
 
-from ftcore.base.errors import BusyError, InputError, TrackerError
+from ftcore.base.errors import BusyError, FtcoreError, InputError, TrackerError
 from ftcore.control.settings import ControlSettings
 from ftcore.events import Commanded, Event, EventsLost
 from ftcore.nodes.messages import PROTOCOL_VERSION, Link, Reply, Request
@@ -62,7 +64,7 @@ class RemoteSession(Session):
         self._event_count: int | None = None
         self._wanted_frame = 0
         self._stride: list[tuple[Telemetry, list[Event]]] = []
-        self._switch: bool | None = None
+        self._switches: deque[tuple[bool, Receipt]] = deque()
         self._accepted = self._in_flight = self.arbiter.snapshot()
         self._unsent: list[Receipt] = []
         self._sent: list[Receipt] = []
@@ -92,8 +94,16 @@ class RemoteSession(Session):
         return self.post() if receipt.refusal else receipt
 
     def set_closed(self, closed: bool) -> Receipt:
-        self.closed = self._switch = closed
-        return self.post()
+        """Each goes in a request of its own, so that a start cannot hide the stop before it."""
+        self.closed = closed
+        self._switches.append((closed, receipt := Receipt()))
+        self._to_send.set()
+        return receipt
+
+    async def catch_up(self) -> None:
+        if not self._lockstep:
+            with contextlib.suppress(FtcoreError):  # The next call raises it.
+                await self.acknowledgement(self.post())
 
     def post(self) -> Receipt:
         return self._queue(moves=False)
@@ -165,7 +175,12 @@ class RemoteSession(Session):
         self._ticket = self._ticket % (2**32 - 1) + 1
         self._sent, self._unsent = self._unsent, []
         self._in_flight, total = self.arbiter.snapshot(), self.arbiter.total
-        switch, self._switch = self._switch, None
+        switch = None
+        if self._switches:
+            switch, receipt = self._switches.popleft()
+            self._sent.append(receipt)
+        if self._switches:
+            self._to_send.set()
         paths = (total.setpoint, total.curvature, total.offset, total.waveforms)
         freezes = (total.mobility, total.exposures, total.holds)
         request = Request(
