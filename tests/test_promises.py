@@ -63,6 +63,26 @@ def test_a_calibration_of_version_1_opens_whole():
     assert {name: np.asarray(getattr(calibration, name)).tolist() for name in expected} == expected
 
 
+def test_a_calibration_of_version_1_with_modes_opens_whole():
+    calibration = ftcore.Calibration.load(RELEASED / "calibration_1_modes.fits.gz")
+    assert list(calibration.modes) == ["normal", "très lent", "new"]
+    assert calibration.in_mode("normal").actuator_response.tolist() == [[1, 5], [2, 4]]
+    expected = {
+        "frame_period": 0.01,
+        "exposure_s": 0.009,
+        "actuator_response": [[6], [6]],
+        "dark_adu": [[20, 21, 22, 23]],
+        "adu_per_electron": 6,
+        "read_noise": 0.3,
+        "excess_noise": 2,
+        "saturation_adu": 4000,
+        "calibrated": True,
+    }
+    mode = calibration.modes["très lent"]
+    assert {name: np.asarray(getattr(mode, name)).tolist() for name in expected} == expected
+    assert not calibration.modes["new"].calibrated
+
+
 def test_a_killed_recording_of_version_1_opens_whole():
     recording = ftcore.read_telemetry(RELEASED / "recording_1_killed.fits.gz")
     assert recording.frame.tolist() == list(range(2276, 2288))

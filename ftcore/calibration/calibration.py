@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import math
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from itertools import combinations
@@ -18,12 +19,10 @@ from ftcore.base.units import in_unit
 from ftcore.calibration.gravity_p2vm import read_gravity_p2vm
 from ftcore.calibration.inversion import invert, refuse_singular
 from ftcore.calibration.limits import MAX_CHANNELS, MAX_OUTPUTS, MAX_TAPS, MAX_TELESCOPES
-from ftcore.calibration.modes import CameraMode, facts_of
+from ftcore.calibration.modes import OF_A_MODE, OF_THE_DETECTOR, CameraMode, facts_of, same_period
 from ftcore.calibration.own_file import read_calibration, write_calibration
 
-PERIOD_RTOL = 1e-3
 _MAX_MODES = 16
-_OF_THE_DETECTOR = ("dark_adu", "adu_per_electron", "read_noise", "excess_noise", "saturation_adu")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -120,7 +119,7 @@ class Calibration:
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write one FITS file, whole or not at all. A name that ends in .gz is gzipped."""
-        write_calibration(arguments_of(self), path, flag("overwrite", overwrite))
+        write_calibration(arguments_of(self), path, flag("overwrite", overwrite), modes=self.modes)
 
     @classmethod
     def _from_file(cls, path: str | PathLike[str], arguments: dict[str, Any]) -> "Calibration":
@@ -161,16 +160,19 @@ class Calibration:
         """The calibration with the camera in one of its `modes`."""
         if name not in self.modes:
             raise InputError(f"the camera has no mode {name!r:.60}. {suggestion(name, self.modes)}")
-        facts = facts_of(self.modes[name])
-        if "actuator_response" not in facts:
+        if not self.modes[name].calibrated:
             raise InputError(
-                f"the taps of mode {name!r} are not known. Measure them with "
-                f"`ftcore calibrate --mode {name}`."
+                f"mode {name!r} is not calibrated. Add it to the calibration's file with "
+                f"`ftcore calibrate --mode {shlex.quote(name)} --overwrite FILE.fits`."
             )
-        del facts["exposure_s"]
-        if self.stroke is not None:  # Weaker actuators must not be sent more volts.
-            gains = facts["actuator_response"].sum(axis=1) / self.actuator_response.sum(axis=1)
-            facts["stroke"] = self.stroke * min(float(np.abs(gains).min()), 1.0)
+        facts = {fact: getattr(self.modes[name], fact) for fact in OF_A_MODE}
+        new, old = (
+            np.abs(taps.sum(axis=1))
+            for taps in (facts["actuator_response"], self.actuator_response)
+        )
+        if self.stroke is not None and (new < old).any():
+            # Weaker actuators must not be sent more volts, even by rounding.
+            facts["stroke"] = self.stroke * float((new / old).min()) * (1 - 1e-15)
         return _replaced(self, facts)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -192,7 +194,7 @@ class Calibration:
 
 
 def arguments_of(calibration: Calibration) -> dict[str, Any]:
-    """What every format stores: the constructor's arguments but the modes. Some may be None."""
+    """The constructor's arguments but the modes, which recordings lack. Some may be None."""
     names = (field.name for field in fields(calibration))
     return {name: getattr(calibration, name) for name in names if name != "modes"}
 
@@ -214,6 +216,21 @@ def checked_wavelengths(value: ArrayLike) -> NDArray[np.float64]:
     for wavelength in (wavelengths.min(), wavelengths.max()):
         number_between("one of the wavelengths (µm)", wavelength, 0.1, 100)
     return wavelengths
+
+
+def checked_facts(
+    modes: Mapping[str, CameraMode], telescopes: int, channels: int, outputs: int
+) -> dict[str, dict[str, Any]]:
+    """What each mode gives, in our units. Only the exposure is filled in."""
+    if not isinstance(modes, Mapping) or len(modes) > _MAX_MODES:
+        raise InputError(f"modes must be a dict of at most {_MAX_MODES} CameraModes, by name")
+    checked, frame = {}, {"channels": channels, "outputs": outputs}
+    for name, mode in modes.items():
+        try:
+            checked[short_name("its name", name)] = _checked_mode(mode, telescopes, frame)
+        except InputError as error:
+            raise InputError(f"mode {name!r:.60}: {error}") from None
+    return checked
 
 
 def _replaced(calibration: Calibration, checked: Mapping[str, Any]) -> Calibration:
@@ -250,36 +267,37 @@ def _checked_detector(
 
 
 def _checked_modes(base: Calibration, modes: Mapping[str, CameraMode]) -> dict[str, CameraMode]:
-    if not isinstance(modes, Mapping) or len(modes) > _MAX_MODES:
-        raise InputError(f"modes must be a dict of at most {_MAX_MODES} CameraModes, by name")
-    checked = {}
-    for name, mode in modes.items():
-        try:
-            checked[short_name("its name", name)] = _completed(base, mode)
-        except InputError as error:
-            raise InputError(f"mode {name!r:.60}: {error}") from None
-    return checked
+    given = checked_facts(modes, base.telescopes, *base.dark_adu.shape)
+    return {name: _completed(base, facts) for name, facts in given.items()}
 
 
-def _completed(base: Calibration, mode: CameraMode) -> CameraMode:
+def _completed(base: Calibration, given: dict[str, Any]) -> CameraMode:
+    facts = {name: getattr(base, name) for name in OF_THE_DETECTOR} | given
+    if facts["saturation_adu"] == math.inf:
+        facts["saturation_adu"] = None
+    if same_period(facts["frame_period"], base.frame_period):
+        facts.setdefault("actuator_response", base.actuator_response)
+    if not facts.pop("calibrated"):
+        facts.pop("actuator_response", None)
+    return CameraMode(**facts, calibrated="actuator_response" in facts)
+
+
+def _checked_mode(mode: CameraMode, telescopes: int, frame: Mapping[str, int]) -> dict[str, Any]:
     if not isinstance(mode, CameraMode):
         raise InputError(f"it must be an ftcore.realtime.CameraMode, not {mode!r:.60}")
-    period_s, taps, given = (
-        _checked_period(mode.frame_period),
-        mode.actuator_response,
-        facts_of(mode),
-    )
-    if taps is None and math.isclose(period_s, base.frame_period, rel_tol=PERIOD_RTOL):
-        taps = base.actuator_response
-    frame = dict(zip(("channels", "outputs"), base.dark_adu.shape, strict=True))
-    detector = {name: given.get(name, getattr(base, name)) for name in _OF_THE_DETECTOR}
+    given, period_s = facts_of(mode), _checked_period(mode.frame_period)
     exposure_s = given.get("exposure_s", period_s)
-    return CameraMode(
-        period_s,
-        exposure_s=number_between("exposure_s", exposure_s, period_s / 1000, period_s, "s"),
-        actuator_response=None if taps is None else _checked_response(taps, base.telescopes),
-        **_checked_detector(frame, **detector),
-    )
+    facts: dict[str, Any] = {
+        "frame_period": period_s,
+        "exposure_s": number_between("exposure_s", exposure_s, period_s / 1000, period_s, "s"),
+        "calibrated": flag("calibrated", mode.calibrated),
+    }
+    if mode.actuator_response is not None:
+        facts["actuator_response"] = _checked_response(mode.actuator_response, telescopes)
+    if isinstance(mode.saturation_adu, float) and mode.saturation_adu == math.inf:
+        facts["saturation_adu"] = given.pop("saturation_adu")
+    detector = _checked_detector(frame, **{name: given.get(name, 1.0) for name in OF_THE_DETECTOR})
+    return facts | {name: value for name, value in detector.items() if name in given}
 
 
 def _checked_v2pm(value: ArrayLike, channels: int) -> NDArray[np.float64]:

@@ -1,5 +1,6 @@
 """ftcore's own calibration file: FITS, with an image for each array and a table of scalars."""
 
+import contextlib
 import gzip
 import io
 from collections.abc import Iterable, Mapping
@@ -11,13 +12,15 @@ import numpy as np
 
 from ftcore.base.errors import InputError
 from ftcore.calibration.gravity_p2vm import read_gravity_p2vm
+from ftcore.calibration.mode_tables import mode_hdus, read_modes
+from ftcore.calibration.modes import CameraMode
 from ftcore.files.fits import import_fits, open_fits
 from ftcore.files.saving import save_bytes
 from ftcore.files.versions import check_version
 
 FORMAT_VERSION = 1
 _CONTENT = "ftcore calibration"
-_MAX_BYTES = 528 * 2**20  # The largest that `Calibration` allows.
+_MAX_BYTES = 560 * 2**20  # The largest that `Calibration` allows.
 # Arguments of `Calibration`, with their units.
 _IMAGES = {
     "wavelengths": "um",
@@ -44,8 +47,9 @@ def write_calibration(
     path: str | PathLike[str],
     overwrite: bool,
     history: Iterable[str] = (),
+    modes: Mapping[str, CameraMode] | None = None,
 ) -> None:
-    """Write the arguments of a `Calibration`."""
+    """Write the arguments of a `Calibration`. A reader that knows of no modes passes over them."""
     fits = import_fits()
     hdus = fits.HDUList([fits.PrimaryHDU()])
     for name, unit in _IMAGES.items():
@@ -54,6 +58,7 @@ def write_calibration(
             if unit:
                 image.header["BUNIT"] = unit
             hdus.append(image)
+    hdus.extend(mode_hdus(modes or {}, len(given["actuator_response"])))
     # In a table, since a header card would round them.
     columns = [
         fits.Column(name.upper(), "D", unit, array=[value])
@@ -66,7 +71,8 @@ def write_calibration(
     header["FORMAT"] = FORMAT_VERSION, "version of this layout"
     header["DATE"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"), "UTC"
     for line in history:
-        header.add_history(line.encode("unicode_escape").decode())
+        plain = line.isascii() and line.isprintable()  # as are the lines of an earlier file
+        header.add_history(line if plain else line.encode("unicode_escape").decode())
     stream = io.BytesIO()
     hdus.writeto(stream, checksum=True)
     zipped = str(path).lower().endswith(".gz")
@@ -84,6 +90,14 @@ def read_calibration(path: str | PathLike[str]) -> dict[str, Any]:
     return read_gravity_p2vm(path)
 
 
+def read_history(path: str | PathLike[str]) -> list[str] | None:
+    """How one of our files was made. None for any other file, or none that can be read."""
+    with contextlib.suppress(InputError), open_fits(path, _MAX_BYTES) as hdus:
+        if hdus[0].header.get("CONTENT") == _CONTENT:
+            return list(hdus[0].header.get("HISTORY", []))
+    return None
+
+
 def _arguments(path: str | PathLike[str], hdus: Any) -> dict[str, Any]:
     if "SCALARS" not in hdus:  # It is written last.
         raise InputError(f"{path} is cut short: it has no SCALARS table")
@@ -98,4 +112,5 @@ def _arguments(path: str | PathLike[str], hdus: Any) -> dict[str, Any]:
     for name in (*_IMAGES, *_SCALARS):
         if name not in arguments and name not in _OPTIONAL:
             raise InputError(f"{path} is damaged: it has no {name.upper()}")
-    return arguments
+    modes = read_modes(path, hdus)
+    return arguments | ({"modes": modes} if modes else {})

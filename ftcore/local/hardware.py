@@ -1,6 +1,7 @@
 """Make the backend that the settings ask for. Every command gets its backend here."""
 
 import logging
+import shlex
 import time
 from collections.abc import Callable
 
@@ -9,6 +10,8 @@ import numba
 from ftcore.base.errors import InputError, TrackerError
 from ftcore.calibration.calibration import with_modes
 from ftcore.calibration.knowledge import Knowledge
+from ftcore.calibration.mode_facts import MEASURED
+from ftcore.calibration.own_file import read_history
 from ftcore.realtime.abi import Backend
 from ftcore.runtime.plugins.registry import Registry
 from ftcore.settings import Settings
@@ -28,6 +31,8 @@ def make_backend(
             f"backend {settings.backend!r} has no calibration. Measure one with "
             "`ftcore calibrate FILE.fits`, then give it as --calibration FILE.fits."
         )
+    if known.mode is not None and _lacks_its_mode(known):
+        raise uncalibrated_mode(known.mode, settings)
     if "actuator_response" not in known.facts:
         raise InputError(
             f"the taps of actuators {settings.actuators or settings.backend!r} are not known. "
@@ -43,14 +48,17 @@ def make_backend(
     if settings.calibration or known.spec or not hasattr(backend, "calibration"):
         backend.calibration = known.calibration()
     elif backend.modes or backend.calibration.modes:
-        backend.calibration = with_modes(backend.calibration, known.facts.get("modes", {}))
+        backend.calibration = with_modes(backend.calibration, known.camera_modes())
     return backend
 
 
 def find_backend(
-    settings: Settings, registry: Registry | None = None, give_up: Callable[[], bool] = bool
+    settings: Settings,
+    registry: Registry | None = None,
+    give_up: Callable[[], bool] = bool,
+    anew: str | None = None,
 ) -> tuple[Backend, Knowledge]:
-    """Like `make_backend`, but for a bench that need not be calibrated yet."""
+    """Like `make_backend`, but for a bench, or a mode `anew`, that need not be calibrated yet."""
     registry = registry or Registry()
     backend, known = _discovered(settings.backend, settings, registry, give_up)
     if known.shape is None:
@@ -71,7 +79,35 @@ def find_backend(
         backend = Pair(backend, actuators, (settings.backend, name), known.telescopes)
     else:
         _require_actuators(settings.backend, known)
-    return backend, known.with_file(settings.calibration) if settings.calibration else known
+    if settings.calibration:
+        known = known.with_file(settings.calibration, anew)
+    for remark in known.remarks:
+        logging.getLogger("ftcore").warning("%s", remark)
+    return backend, known
+
+
+def uncalibrated_mode(name: str, settings: Settings) -> InputError:
+    """The refusal, with the command that mends it. This reads the calibration's file."""
+    words = ["ftcore", "calibrate", "--mode", name, "--backend", settings.backend]
+    if settings.actuators:
+        words += ["--actuators", settings.actuators]
+    file, then = settings.calibration, "start again"
+    if file and read_history(file) is not None:
+        words += ["--overwrite", str(file)]
+    else:  # A GRAVITY product must not be written over.
+        words += [*(["--calibration", str(file)] if file else []), "modes.fits"]
+        then += " with --calibration modes.fits"
+    return InputError(
+        f"mode {name!r} is not calibrated. Run `{shlex.join(words)}`, adding any --config and "
+        f"--set that the backend needs, and {then}."
+    )
+
+
+def _lacks_its_mode(known: Knowledge) -> bool:
+    """Whether it is only the mode that the camera starts in that nobody has measured."""
+    if known.file is not None:
+        return not known.facts.keys() >= set(MEASURED)
+    return known.um_per_volt is None and known.any_um_per_volt is not None
 
 
 def _discovered(

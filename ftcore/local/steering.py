@@ -121,6 +121,10 @@ class Steering:
         name = spelling.get(command.name) or spelling.get(
             command.name.strip().lower(), command.name
         )
+        if name in first.modes and not first.modes[name].calibrated:
+            from ftcore.local.hardware import uncalibrated_mode
+
+            raise await self._worker.call(uncalibrated_mode, name, self._session.settings)
         calibration = first.in_mode(name)
         if name == setup.mode:
             frame = await self._session.acknowledgement(self._session.post())

@@ -1,9 +1,11 @@
 """Two beams in plain Python, with limits of its own and a log, for a test to bend."""
 
+import dataclasses
+
 import numpy as np
 
 import ftcore
-from ftcore.realtime import ActuatorSpec, CameraSpec, Frame, PythonBackend, Switch
+from ftcore.realtime import ActuatorSpec, CameraMode, CameraSpec, Frame, PythonBackend, Switch
 
 WAVELENGTHS_UM = np.array([2.0, 2.2, 2.4])
 SHIFTS = np.arange(4) * np.pi / 2
@@ -11,6 +13,18 @@ ABCD = np.c_[np.ones((4, 2)), 2 * np.cos(SHIFTS), -2 * np.sin(SHIFTS)]
 TAPS = np.array([[0.5, 1.5], [1.5, 0.5]])
 CAMERA = CameraSpec(2, WAVELENGTHS_UM, 4, 1e-3, saturation_adu=60_000)
 ACTUATORS = ActuatorSpec(2, max_volts=4.0, max_step_volts=0.5)
+# Seconds a frame, ADU of dark, ADU an electron, and taps. Two have one period.
+MODES = {
+    "low": (1e-3, 100, 1, TAPS),
+    "high": (1e-3, 300, 4, TAPS),
+    "slow": (2e-3, 150, 2, np.array([[1.25, 0.75], [1.75, 0.25]])),
+}
+
+
+def true_mode(name, **more):
+    period_s, dark_adu, gain, taps = MODES[name]
+    known = {"dark_adu": dark_adu, "adu_per_electron": gain, "actuator_response": taps}
+    return CameraMode(**{"frame_period": period_s} | known | more)
 
 
 def true_calibration(taps=TAPS, **more):
@@ -57,6 +71,25 @@ class Toy(PythonBackend):
         phase = 2 * np.pi * path_um / WAVELENGTHS_UM[:, None] + SHIFTS
         light = first + second + 2 * (first * second) ** 0.5 * np.cos(phase)
         return 100 + light + np.sqrt(light + 4) * self.random.standard_normal(light.shape)
+
+
+class ToyWithModes(Toy):
+    """It tells only their periods. `strength` scales the actuators' gains."""
+
+    def __init__(self, mode="low", strength=1.0, **options):
+        super().__init__(**options)
+        self.modes = {name: CameraMode(period_s) for name, (period_s, *_) in MODES.items()}
+        self.camera_spec = dataclasses.replace(CAMERA, frame_period=MODES[mode][0])
+        self.mode, self.strength, self.entered = mode, strength, []
+        ToyWithModes.set_mode(self, mode)
+
+    def set_mode(self, name):
+        self.entered.append(name)
+        _, self.dark_adu, self.gain, taps = MODES[name]
+        self.taps = self.strength * taps
+
+    def expose(self):
+        return self.dark_adu + self.gain * (super().expose() - 100)
 
 
 class Offer:
