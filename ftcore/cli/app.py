@@ -169,7 +169,11 @@ def calibrate(
     actuators: Actuators = None,
     step: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="Only dark, p2vm or taps. It may be repeated."),
+        typer.Option(metavar="NAME", help="Only dark, gain, p2vm or taps. It may be repeated."),
+    ] = None,
+    mode: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Add this camera mode to the file, keeping its P2VM."),
     ] = None,
     calibration: Annotated[
         Path | None, typer.Option(metavar="FILE.fits", help="An earlier one to start from.")
@@ -186,7 +190,7 @@ def calibrate(
     settings = load_settings(
         config, assignments, backend=backend, actuators=actuators, calibration=calibration
     )
-    run_calibration(settings, output, step or [], frames, overwrite, as_json)
+    run_calibration(settings, output, step or [], frames, overwrite, as_json, mode)
 
 
 for command in (report, export, sweep):

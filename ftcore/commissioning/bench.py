@@ -1,4 +1,4 @@
-"""Move the actuators, the shutters and the lamp, and take frames. Leave it all as it was found."""
+"""Work the actuators, shutters, lamp and camera, and take frames. Leave all as it was found."""
 
 import contextlib
 import math
@@ -75,7 +75,9 @@ class Bench:
         self.driver = Driver(backend, known.telescopes, known.shape)
         self._has_start = False
         self._found: dict[str, tuple[Switch, bool]] = {}
-        if (um_per_volt := known.um_per_volt) is not None:
+        self._found_mode = backend.mode
+        self._mode = backend.mode  # None after a change that failed
+        if (um_per_volt := known.any_um_per_volt) is not None:
             self.note_gains(um_per_volt)
             if known.spec:  # The old gains may be why this is being run.
                 self.max_volts[:] = known.spec.max_volts
@@ -97,6 +99,21 @@ class Bench:
         gain = np.abs(um_per_volt)
         self.max_volts = np.minimum(self.max_volts, self._stroke_um / gain)
         self.step_volts = np.minimum(self._safe_step_volts, self._slew_um / gain) / 2
+
+    def enter_mode(self, known: Knowledge) -> None:
+        """Put the camera in the mode that this knowledge is of."""
+        period_s = known.facts["frame_period"]
+        if known.mode is not None and known.mode != self._mode:
+            # If it fails, the actuators are parked at the slower of the two rates.
+            self._mode, self._period_s = None, max(self._period_s, period_s)
+            try:
+                self._backend.set_mode(known.mode)
+            except Exception as error:
+                raise BackendError(
+                    f"the camera did not enter mode {known.mode!r}: {words_for(error)}"
+                ) from error
+            self._mode = known.mode
+        self._period_s = period_s
 
     def light(self, beams: Collection[int]) -> None:
         """Let the lamp through these beams alone. With none, it is dark."""
@@ -197,4 +214,12 @@ class Bench:
                 switch.set(on)
             except Exception as error:
                 problems.append(f"{name} could not be put back: {words_for(error)}")
+        if self._found_mode is not None and self._mode != self._found_mode:
+            try:
+                self._backend.set_mode(self._found_mode)
+            except Exception as error:
+                problems.append(
+                    f"the camera could not be put back in mode {self._found_mode!r}: "
+                    f"{words_for(error)}"
+                )
         return problems

@@ -7,23 +7,34 @@ from ftcore.calibration.knowledge import Knowledge
 from ftcore.realtime.abi import Backend
 
 STEPS = ("dark", "p2vm", "taps")
+MODE_STEPS = ("dark", "gain", "taps")
+_ALL_STEPS = ("dark", "gain", "p2vm", "taps")
 MIN_FRAMES, MAX_FRAMES = 300, 100_000
 _MAX_READINGS = 20_000_000  # in one measurement, which then needs about 1 GiB
-_NEEDS = {"dark": ("shutters",), "p2vm": ("shutters", "lamp"), "taps": ("lamp",)}
+_NEEDS = {
+    "dark": ("shutters",),
+    "gain": ("shutters", "lamp"),
+    "p2vm": ("shutters", "lamp"),
+    "taps": ("lamp",),
+}
 _GIVES = {
     "dark": ("dark_adu", "the dark level"),
     "p2vm": ("v2pm", "the P2VM"),
+    "gain": ("adu_per_electron", "the camera's gain"),
     "taps": ("actuator_response", "the actuators' taps"),
 }
 
 
-def chosen_steps(names: Iterable[str]) -> tuple[str, ...]:
-    """In the order that they must run in. With no names, all of them."""
+def chosen_steps(names: Iterable[str], mode: str | None = None) -> tuple[str, ...]:
+    """In the order that they must run in. With no names, all that a bench or a mode needs."""
     chosen = [part.strip().lower() for name in names for part in name.split(",")]
     for name in chosen:
-        if name not in STEPS:
-            raise InputError(f"there is no step {name!r:.40}. {suggestion(name, STEPS)}")
-    return tuple(step for step in STEPS if step in chosen or not chosen)
+        if name not in _ALL_STEPS:
+            raise InputError(f"there is no step {name!r:.40}. {suggestion(name, _ALL_STEPS)}")
+    if not chosen:
+        return STEPS if mode is None else MODE_STEPS
+    done_by_p2vm = {"gain"} if "p2vm" in chosen else set()
+    return tuple(step for step in _ALL_STEPS if step in set(chosen) - done_by_p2vm)
 
 
 def check_plan(backend: Backend, known: Knowledge, steps: tuple[str, ...], frames: int) -> None:
@@ -38,7 +49,7 @@ def check_plan(backend: Backend, known: Knowledge, steps: tuple[str, ...], frame
         raise InputError(
             f"the backend has {len(backend.shutters)} shutters for {known.telescopes} telescopes"
         )
-    lacks = {step: [need for need in _NEEDS[step] if not getattr(backend, need)] for step in STEPS}
+    lacks = {step: [need for need in _NEEDS[step] if not getattr(backend, need)] for step in _NEEDS}
     if problems := [
         f"step {step} cannot run: the backend has no {' and no '.join(lacks[step])}"
         for step in steps
@@ -47,10 +58,23 @@ def check_plan(backend: Backend, known: Knowledge, steps: tuple[str, ...], frame
         possible = [f"--step {step}" for step in STEPS if not lacks[step]]
         offer = f". It can do {' '.join(possible)}" if possible else ""
         raise InputError("; ".join(problems) + offer)
+    # Where other modes have a dark and a gain, this one must not be left with defaults.
+    among_modes = any(
+        "dark_adu" in facts for name, facts in known.modes.items() if name != known.mode
+    )
+    needed = {
+        "dark": among_modes or "p2vm" in steps or "gain" in steps,
+        "gain": among_modes and "p2vm" not in steps,
+    }
     for step, (fact, words) in _GIVES.items():
-        needed = step != "dark" or "p2vm" in steps
-        if needed and step not in steps and fact not in known.facts:
+        if needed.get(step, True) and step not in steps and fact not in known.facts:
+            where = f" in mode {known.mode!r}" if among_modes and step != "p2vm" else ""
+            if step == "p2vm" and steps == MODE_STEPS:
+                raise InputError(
+                    "nothing is known of the P2VM. Give the calibration that the mode is to join "
+                    "as FILE.fits with --overwrite, or as --calibration."
+                )
             raise InputError(
-                f"nothing is known of {words}. Add --step {step}, or start from an earlier "
+                f"nothing is known of {words}{where}. Add --step {step}, or start from an earlier "
                 "--calibration."
             )

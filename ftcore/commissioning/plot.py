@@ -25,7 +25,10 @@ def _page(result: Result) -> Figure:
     calibration = result.calibration
     figure = Figure(figsize=(14, 9), layout="constrained")
     dark, noise, transmission, scan, contrasts, taps = figure.subplots(2, 3).ravel()
-    figure.suptitle(f"{repr(calibration).strip('<>')}. Measured now: {', '.join(result.steps)}")
+    # A $ in a mode's name would start mathematics.
+    mode = f", mode {result.mode}".replace("$", r"\$") if result.mode else ""
+    title = f"{repr(calibration).strip('<>')}{mode}"
+    figure.suptitle(f"{title}. Measured now: {', '.join(result.steps)}")
     _pixel_map(dark, "Dark level (ADU); × is a bad pixel", calibration.dark_adu, calibration)
     _pixel_map(noise, "Read noise (ADU)", result.noise_adu, calibration)
     _transmissions(transmission, calibration)

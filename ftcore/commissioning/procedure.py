@@ -11,8 +11,9 @@ from ftcore.base.errors import InputError
 from ftcore.calibration import Calibration
 from ftcore.calibration.knowledge import Knowledge
 from ftcore.commissioning.bench import Array, Bench, Mask, MeasurementError
-from ftcore.commissioning.combiner import forward_matrix, measure_beams, scan_pairs, zeroed
+from ftcore.commissioning.combiner import Beams, forward_matrix, measure_beams, scan_pairs, zeroed
 from ftcore.commissioning.detector import Detector, measure_dark, variance_per_adu
+from ftcore.commissioning.filing import Filing, filing
 from ftcore.commissioning.gains import FringeCounter
 from ftcore.commissioning.pairs import PairScan
 from ftcore.commissioning.plan import STEPS, check_plan
@@ -37,10 +38,15 @@ class Result:
     zero_error_um: float | None
     gain_is_known: bool
     taps: Taps | None
+    mode: str | None  # in which it was measured, and which `calibration` is for
+    filing: Filing
 
 
 class Procedure:
-    """The constructor checks the plan, and moves nothing."""
+    """The constructor checks the plan, and moves nothing.
+
+    With a `mode` it measures in that, and leaves what the file has for the others as it is.
+    """
 
     def __init__(
         self,
@@ -50,7 +56,10 @@ class Procedure:
         steps: tuple[str, ...] = STEPS,
         frames: int = 1000,
         should_stop: Callable[[], bool] = bool,
+        mode: str | None = None,
     ) -> None:
+        known = known if mode is None else known.in_mode(mode)
+        self._adds_a_mode = mode is not None and "p2vm" not in steps
         check_plan(backend, known, steps, frames)
         self._known, self._steps, self._frames = known, steps, frames
         self._bench = Bench(backend, known, slew_um, should_stop, keep_delay_lines=True)
@@ -64,13 +73,15 @@ class Procedure:
 
     def run(self, show: Show = lambda doing, done: None) -> Result:
         self._show, self._stages_done = show, 0
-        methods = {"dark": self._dark, "p2vm": self._p2vm, "taps": self._taps}
+        methods = {"dark": self._dark, "gain": self._gain, "p2vm": self._p2vm, "taps": self._taps}
         with self._bench.opened():
+            self._bench.enter_mode(self._known)
             for step in self._steps:
                 with _blamed_on(f"step {step} failed"):
                     methods[step]()
         with _blamed_on("the result cannot be used"):
             calibration = self._known.calibration()
+            filed = filing(self._known, calibration, self._adds_a_mode, "taps" in self._steps)
         return Result(
             calibration,
             self._steps,
@@ -82,6 +93,8 @@ class Procedure:
             self._zero_error_um,
             "adu_per_electron" in self._known.facts,
             self._taps_found,
+            self._known.mode,
+            filed,
         )
 
     def _dark(self) -> None:
@@ -98,16 +111,23 @@ class Procedure:
             bad_pixels=self._bad_pixels(),
         )
 
-    def _p2vm(self) -> None:
-        bench, frames = self._bench, self._frames
-        beams = measure_beams(bench, Detector.of(self._known), frames, self._announce)
-        self._add_fault("dead or unlit", beams.lit.sum(axis=0) == 0)
-        self._learn(bad_pixels=self._bad_pixels())
+    def _gain(self) -> None:
+        detector = Detector.of(self._known)
+        self._learn_gain(measure_beams(self._bench, detector, self._frames, self._announce))
+
+    def _learn_gain(self, beams: Beams) -> None:
         facts = self._known.facts
         read_noise_adu = facts["read_noise"] * facts.get("adu_per_electron", 1.0)
         if slope := variance_per_adu(beams.mean_adu, beams.variance_adu2, read_noise_adu):
             gain = slope / facts["excess_noise"]
             self._learn(adu_per_electron=gain, read_noise=read_noise_adu / gain)
+
+    def _p2vm(self) -> None:
+        bench, frames = self._bench, self._frames
+        beams = measure_beams(bench, Detector.of(self._known), frames, self._announce)
+        self._add_fault("dead or unlit", beams.lit.sum(axis=0) == 0)
+        self._learn(bad_pixels=self._bad_pixels())
+        self._learn_gain(beams)
 
         detector, um_per_volt = Detector.of(self._known), self._gains() * self._first_sign()
         self._scans = scan_pairs(
@@ -139,7 +159,7 @@ class Procedure:
 
     def _first_sign(self) -> float:
         """Fringes cannot tell it. Old taps that are kept must go on fitting the new P2VM."""
-        spec, um_per_volt = self._known.spec, self._known.um_per_volt
+        spec, um_per_volt = self._known.spec, self._known.any_um_per_volt
         if um_per_volt is not None and (spec is None or "taps" not in self._steps):
             return math.copysign(1, um_per_volt[0])
         return -1.0 if spec and spec.inverted else 1.0
@@ -155,8 +175,9 @@ class Procedure:
 
     def _announce(self, doing: str) -> None:
         beams = self._known.telescopes
-        stages = {"dark": 1, "p2vm": beams + math.comb(beams, 2) + 1, "taps": 1}
-        total = sum(stages[step] for step in self._steps) + beams * (self._steps != ("dark",))
+        stages = {"dark": 1, "gain": beams, "p2vm": beams + math.comb(beams, 2) + 1, "taps": 1}
+        ramps = beams * ("p2vm" in self._steps or "taps" in self._steps)
+        total = sum(stages[step] for step in self._steps) + ramps
         self._show(doing, self._stages_done / total)
         self._stages_done += 1
 

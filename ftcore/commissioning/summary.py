@@ -30,6 +30,10 @@ def figures_of(result: Result) -> dict[str, Any]:
     gain = taps.sum(axis=1)
     return {
         "steps": list(result.steps),
+        "mode": result.mode,
+        "modes": [
+            name for name, mode in result.filing.calibration.modes.items() if mode.calibrated
+        ],
         "frames": result.frames,
         "missed_frames": result.missed_frames,
         "dark_adu": float(np.median(calibration.dark_adu[~calibration.bad_pixels])),
@@ -63,7 +67,9 @@ def _warnings(result: Result) -> list[str]:
         for channel, baseline in np.argwhere(~imaginary.any(axis=2))
     ]
     if not result.gain_is_known:
-        warnings.append("the gain is taken as 1 ADU/e⁻: only photon noise in step p2vm gives it")
+        warnings.append(
+            "the gain is taken as 1 ADU/e⁻: only photon noise gives it, in step p2vm or gain"
+        )
     if result.taps is not None:
         gain = np.abs(calibration.actuator_response.sum(axis=1))
         if (share := (result.taps.gain_error / gain).max()) > _GAIN_ERROR_TO_WARN:
@@ -71,4 +77,4 @@ def _warnings(result: Result) -> list[str]:
     missed_share = result.missed_frames / (result.frames + result.missed_frames)
     if missed_share > _MISSED_SHARE_TO_WARN:
         warnings.append(f"{missed_share:.0%} of the frames were missed: see `ftcore bench`")
-    return warnings
+    return warnings + result.filing.warnings

@@ -5,8 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+import ftcore
 from tests.benchmarks.common import RUN_S, SEEDS, SETTLED_S, in_parallel, sky, table
-from tests.helpers.new_bench import calibrate, hidden, tap_error, track
+from tests.helpers.new_bench import (
+    calibrate,
+    calibrate_modes,
+    hidden,
+    residuals_nm,
+    tap_error,
+    track,
+)
 from tests.helpers.support import between, rms_nm, simulate
 
 CASES = [
@@ -17,6 +25,8 @@ CASES = [
     ("ut", {}),
     ("h6", {}),
 ]
+MODES = ("slow", "fast")
+MODE_SKIES = ("measured", "ut", "at")
 
 
 def compare(name, bench, seed):
@@ -43,6 +53,35 @@ def compare(name, bench, seed):
     )
 
 
+def compare_modes(name, seed):
+    sim = sky(name) | {"seed": seed}
+    with tempfile.TemporaryDirectory() as folder:
+        calibrate_modes(path := Path(folder) / "calibration.fits", MODES, **sim)
+        calibrations = ftcore.Calibration.load(path), hidden(**sim).true_calibration
+        measured = residuals_nm(MODES, RUN_S, SETTLED_S, path, **sim)
+    true = residuals_nm(MODES, RUN_S, SETTLED_S, **sim)
+    return [
+        (
+            name,
+            mode,
+            seed,
+            f"{tap_error(*(one.in_mode(mode).actuator_response for one in calibrations)):.2%}",
+            f"{true_nm:.1f}",
+            f"{measured_nm:.1f}",
+            f"{measured_nm / true_nm - 1:+.1%}",
+        )
+        for mode, true_nm, measured_nm in zip(MODES, true, measured, strict=True)
+    ]
+
+
+def added_modes():
+    """`normal` is calibrated, the others are added, and one run changes to each in turn."""
+    header = ["Sky", "Mode", "Seed", "Worst tap or sum, of the gain"]
+    header += ["True calibration (nm)", "Measured calibration (nm)", "Change"]
+    runs = in_parallel(compare_modes, [(name, seed) for name in MODE_SKIES for seed in SEEDS])
+    table(header, sorted(row for rows in runs for row in rows))
+
+
 def main():
     header = [
         "Sky",
@@ -56,3 +95,4 @@ def main():
         "Its fixed offset (nm)",
     ]
     table(header, in_parallel(compare, [(*case, seed) for case in CASES for seed in SEEDS]))
+    added_modes()

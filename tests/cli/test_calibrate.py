@@ -1,16 +1,22 @@
 import json
 import logging
 import os
+import re
+import shlex
 import signal
 import tempfile
 from pathlib import Path
 
 import pytest
+from astropy.io import fits
 
 import ftcore
 from ftcore.cli.app import app
 from ftcore.cli.commands import calibrate as calibrating
+from ftcore.commissioning import outputs
 from ftcore.commissioning.procedure import Procedure
+from ftcore.local.hardware import make_backend
+from tests.calibration.test_calibration import write_p2vm
 from tests.helpers.new_bench import tap_error
 
 SIM = ["--frames=300", "--set=sim.lockstep=true", "--set=sim.telescopes=2"]
@@ -54,6 +60,35 @@ def test_it_writes_a_file_and_a_plot_and_can_redo_one_step_in_place(capsys, monk
     assert tap_error(second.actuator_response, 0.8 * first.actuator_response) < 0.03
     assert (second.v2pm == first.v2pm).all()
     assert "2/3 as before" in capsys.readouterr().out
+
+
+def test_the_command_in_a_refusal_adds_the_mode_and_a_fresh_start_says_that_it_is_gone(
+    capsys, monkeypatch
+):
+    monkeypatch.setattr(outputs, "plot_as_png", lambda result: str(result.steps).encode())
+    calibrate("--set=sim.hidden=true", "my bench.fits")
+    sim = {"hidden": True, "telescopes": 2, "mode": "slow"}
+    settings = ftcore.Settings(backend="sim", calibration="my bench.fits", sim=sim)
+    with pytest.raises(ftcore.InputError, match="mode 'slow' is not calibrated") as told:
+        make_backend(settings)
+    calibrate("--set=sim.hidden=true", *shlex.split(re.search("`(.*)`", str(told.value))[1])[2:])
+    assert "mode: slow; the file has normal, slow" in capsys.readouterr().out
+    assert make_backend(settings).calibration.dark_adu.mean() == pytest.approx(1006.6, abs=0.5)
+    assert "p2vm" in Path("my bench.png").read_text()
+    assert "gain" in Path("my bench.slow.png").read_text()
+    assert str(fits.getval("my bench.fits", "HISTORY")).count("ftcore calibrate, steps") == 2
+
+    calibrate("--step=dark", "--overwrite", "my bench.fits")
+    assert "warning: my bench.fits no longer has mode 'slow'" in capsys.readouterr().out
+
+
+def test_a_mode_is_added_only_when_told_and_never_to_a_gravity_product():
+    before = Path(write_p2vm(Path("p2vm.fits"))).read_bytes()
+    with pytest.raises(ftcore.InputError, match="To add the mode to it, give --overwrite"):
+        calibrate("--mode=slow", "p2vm.fits")
+    with pytest.raises(ftcore.InputError, match="GRAVITY product, which cannot take a mode"):
+        calibrate("--mode=slow", "--overwrite", "p2vm.fits")
+    assert Path("p2vm.fits").read_bytes() == before
 
 
 @pytest.mark.parametrize(

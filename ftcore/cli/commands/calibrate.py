@@ -1,7 +1,6 @@
 """Run a calibration as a program: with progress, signals that tidy up, and its two files."""
 
 import contextlib
-import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -15,7 +14,13 @@ from threadpoolctl import threadpool_limits
 from ftcore.cli.console import log, log_to_console, plain_in_children, tell_figures
 from ftcore.cli.signals import on_stop_signals
 from ftcore.cli.terminal import printable
-from ftcore.commissioning.outputs import check_outputs, save_plot, save_result
+from ftcore.commissioning.outputs import (
+    check_outputs,
+    modes_lost,
+    save_plot,
+    save_result,
+    starting_file,
+)
 from ftcore.commissioning.plan import chosen_steps
 from ftcore.commissioning.procedure import Procedure, Show
 from ftcore.commissioning.summary import figures_of
@@ -27,28 +32,35 @@ _MAX_LISTED_PIXELS = 12
 
 
 def run_calibration(
-    settings: Settings, output: Path, names: list[str], frames: int, overwrite: bool, as_json: bool
+    settings: Settings,
+    output: Path,
+    names: list[str],
+    frames: int,
+    overwrite: bool,
+    as_json: bool,
+    mode: str | None = None,
 ) -> None:
-    steps = chosen_steps(names)
-    plot = check_outputs(output, overwrite)
-    if settings.calibration == output and not os.path.exists(os.path.expanduser(output)):
-        # One settings file serves both commands, and names the file that is yet to be made.
-        settings = settings.model_copy(update={"calibration": None})
+    steps = chosen_steps(names, mode)
+    plot = check_outputs(output, overwrite, mode)
+    settings = settings.model_copy(update={"calibration": starting_file(settings, output, mode)})
     import_fits()  # If it fails, that must be before the measurement.
     console = log_to_console()
     # A plugin's print must not spoil the JSON, nor BLAS's threads take the camera's processor.
     with contextlib.redirect_stdout(sys.stderr), threadpool_limits(1):
         stop = threading.Event()
-        backend, known = find_backend(settings)
+        backend, known = find_backend(settings, anew=mode)
         slew_um = settings.control.command_slew_um
-        procedure = Procedure(backend, known, slew_um, steps, frames, stop.is_set)
+        procedure = Procedure(backend, known, slew_um, steps, frames, stop.is_set, mode)
         # An exception could land anywhere, even in the tidying up. A flag is read between frames.
         with on_stop_signals(lambda *_: stop.set()):
             with _progress(console) as show:
                 result = procedure.run(show)
+            lost = modes_lost(result, output)
             save_result(result, settings, output, overwrite)
     files = {"file": str(output), "plot": save_plot(result, plot, overwrite)}
-    tell_figures(files | figures_of(result), as_json, _print_figures)
+    figures = figures_of(result)
+    figures["warnings"] += lost
+    tell_figures(files | figures, as_json, _print_figures)
 
 
 @contextlib.contextmanager
@@ -79,6 +91,8 @@ def _print_figures(figures: dict[str, Any]) -> None:
         f"bad pixels (channel/output): {', '.join(bad) or 'none'}",
         f"contrast: {', '.join(f'{value:.2f} on {name}' for name, value in contrasts)}",
     ]
+    if figures["mode"] is not None:
+        lines.insert(1, f"mode: {figures['mode']}; the file has {', '.join(figures['modes'])}")
     if figures["zero_error_nm"] is not None:
         lines.append(f"zero of phase: the lamp's at 0 V, to ± {figures['zero_error_nm']:.1f} nm")
     for beam, taps in enumerate(figures["taps_um_per_volt"]):
