@@ -1,12 +1,13 @@
 """The checks of `check_backend`. Each returns what is wrong, or None."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from ftcore.base import camera_faults as faults
 from ftcore.base.baselines import baseline_matrix
+from ftcore.base.errors import words_for
 from ftcore.calibration.limits import MAX_TAPS
 from ftcore.commissioning.bench import Array
 from ftcore.commissioning.detector import Detector
@@ -18,6 +19,7 @@ _SHAKES = 500
 _BLOCK_FRAMES, _BLOCKS = 24, 4
 _POLLS = 40
 _PAUSE_FRAMES = 20
+_IN_EACH_MODE = ("pixels", "buffers", "numbers", "times", "pace", "feedback", "commands")
 
 
 def _pixels(trial: Trial) -> str | None:
@@ -144,6 +146,25 @@ def _switches(trial: Trial) -> str | None:
         if backend.shutters and not np.median(light) > 2 * np.sort(dark)[-2] - np.median(dark):
             return f"opening shutter {lit[0] + 1} lets no more light through"
     return None
+
+
+def check_modes(first: Trial, passed: Collection[str]) -> str | None:
+    """Repeat, in each mode, the checks that have passed. The first mode is entered last."""
+    known, problems = first.known, []
+    checks = [name for name in _IN_EACH_MODE if name in passed]
+    if "commands" in checks and first.backend.lamp is None:
+        checks.remove("commands")  # A star that suits one mode may saturate another.
+    for name in sorted(known.modes, key=lambda name: name == known.mode):
+        there = known.in_mode(name)
+        try:
+            first.bench.enter_mode(there)
+            trial = Trial(first.backend, there, first.bench)
+            found = [CHECKS[check][0](trial) for check in checks]
+        except Exception as error:  # The camera's state is unknown now, so try no further mode.
+            problems.append(f"in mode {name!r}, {words_for(error)}")
+            break
+        problems += [f"in mode {name!r}, {problem}" for problem in found if problem]
+    return "; ".join(problems) or None
 
 
 def _always(backend: Backend) -> bool:

@@ -18,18 +18,19 @@ def check_backend(backend: "Backend", skip: Iterable[str] = ()) -> list[str]:
     """Open a backend, try it and close it. Return the names of the checks that applied to it.
 
     Raises one `AssertionError` that names every check that failed. The actuators make small
-    moves within their limits, and are parked. Shutters and lamp are switched, and put back.
+    moves within their limits, and are parked. Shutters, lamp and the camera's mode are switched,
+    and put back.
     """
     # Imported here, since pytest loads this package in every project that has ftcore.
     from ftcore.commissioning.bench import Bench
     from ftcore.control.settings import ControlSettings
-    from ftcore.testing.backend_checks import CHECKS
+    from ftcore.testing.backend_checks import CHECKS, check_modes
     from ftcore.testing.trial import Trial, described
 
     skipped = [skip] if isinstance(skip, str) else list(skip)
     for name in skipped:
-        if name not in CHECKS:
-            raise InputError(f"there is no check {name!r} to skip. {suggestion(name, CHECKS)}")
+        if name not in (names := [*CHECKS, "modes"]):
+            raise InputError(f"there is no check {name!r} to skip. {suggestion(name, names)}")
     threads, problems, stage = set(threading.enumerate()), {}, "description"
     ran = ["description", "open", "frames"]
     try:
@@ -47,6 +48,10 @@ def check_backend(backend: "Backend", skip: Iterable[str] = ()) -> list[str]:
                 if stage not in skipped and applies(backend):
                     ran.append(stage)
                     problems[stage] = check(trial)
+            if known.mode is not None and (stage := "modes") not in skipped:
+                ran.append(stage)
+                passed = [name for name, problem in problems.items() if not problem]
+                problems[stage] = check_modes(trial, passed)
             stage = "close"
     except Exception as error:
         problems[stage] = words_for(error)

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import ftcore
-from ftcore.realtime import Frame, Port, Switch
+from ftcore.realtime import CameraMode, Frame, Port, Switch
 from ftcore.realtime.devices.driver import READ, WRITE
 from ftcore.testing import check_backend, conformance
 from tests.helpers.faulty_backend import doubles
 from tests.helpers.new_bench import hidden
-from tests.helpers.toy_bench import TAPS, Toy, fails
+from tests.helpers.toy_bench import MODES, TAPS, Toy, ToyWithModes, fails, true_mode
 
 LIVE_ONLY = {"pace", "timeout", "newest"}
 SLOW = ["commands", "switches"]
@@ -94,6 +94,16 @@ def with_shutter(make):
     return toy
 
 
+def with_modes(**modes):
+    toy = ToyWithModes(calibrated=True)
+    return changed(toy, modes={name: true_mode(name) for name in MODES} | modes)
+
+
+def stuck_at_one_rate():
+    modes = {"full": CameraMode(1e-3), "half": CameraMode(2e-3)}
+    return changed(Live(), modes=modes, mode="full", set_mode=lambda name: None)
+
+
 BROKEN = [
     ("description: it needs", lambda: changed(Toy(), actuator_spec=None)),
     ("description: extras", lambda: changed(Toy(), extras={"kelvin": 0})),
@@ -122,13 +132,20 @@ BROKEN = [
     ("commands: actuator 1", lambda: Toy(True, np.pad(TAPS, ((0, 0), (2, 0))))),
     ("switches: shutter 2 does not", lambda: with_shutter(lambda real: Switch(bool, real.set))),
     ("switches: the lamp does not", lambda: changed(Toy(), lamp=Switch(bool, bool))),
+    ("description: its mode must", lambda: changed(with_modes(), mode=None)),
+    ("description: .*for mode 'low'", lambda: with_modes(low=CameraMode(2e-3))),
+    ("description: mode 'slow': dark_adu", lambda: with_modes(slow=CameraMode(2e-3, dark_adu=[1]))),
+    ("modes: in mode 'high', .*E56", lambda: changed(with_modes(), set_mode=fails("E56"))),
+    ("modes: in mode 'half', .*for 500 Hz", stuck_at_one_rate),
     ("close: .*busy", lambda: changed(Toy(), close=fails("busy"))),
 ]
 
 
 @pytest.mark.parametrize("sim", [{"hidden": True}, {"hidden": False}, {"lockstep": False}])
 def test_the_simulator_conforms(sim):
-    ran = set(check_backend(hidden(**{"hidden": False} | sim)))
+    # On the wall clock, the slow modes would take many seconds.
+    ran = set(check_backend(hidden(**{"hidden": False} | sim), ["modes"] * ("lockstep" in sim)))
+    assert ("modes" in ran) != ("lockstep" in sim)
     assert {"commands", "switches", "close"} < ran
     assert (ran > LIVE_ONLY) == ("lockstep" in sim)
 
@@ -148,6 +165,16 @@ def test_the_toys_that_are_broken_below_conform_until_then():
 def test_each_check_fails_on_a_backend_that_breaks_it(message, make):
     with pytest.raises(AssertionError, match=f"\n{message}"):
         check_backend(make(), [name for name in SLOW if name not in message])
+
+
+def test_each_mode_is_tried_with_its_own_taps_and_the_first_is_put_back():
+    assert "modes" in check_backend(toy := with_modes())
+    assert toy.entered == ["low", "high", "slow", "low"]
+    assert "modes" not in check_backend(Toy(), SLOW)
+    toy = with_modes(slow=true_mode("slow", actuator_response=[[0, 0, 2.0]] * 2))
+    with pytest.raises(AssertionError, match=r"conform\.\nmodes: in mode 'slow', actuator 1[^;]*$"):
+        check_backend(toy)
+    assert toy.entered[-1] == "low"
 
 
 def test_a_counter_may_wrap():
