@@ -73,6 +73,32 @@ def test_a_killed_recording_of_version_1_opens_whole():
     assert "killed" in recording._contents.remarks[-1]
 
 
+def test_a_steered_recording_of_version_2_opens_whole():
+    """Two telescopes, from the middle of a night."""
+    recording = ftcore.read_telemetry(RELEASED / "recording_2")
+    star = """<b>β Pic's "x"</b>"""
+    facts = [
+        (one.target, one.camera_mode, one.frame_period, one.settings["control"]["law"], one.frames)
+        for one in recording.stretches
+    ]
+    assert facts == [
+        (None, "normal", 1.1e-3, "integrator", 4),
+        (star, "normal", 1.1e-3, "integrator", 96),
+        (star, "slowest", 0.01, "integrator", 7),
+        ("Vega", "slowest", 0.01, "integrator", 34),
+        ("Vega", "slowest", 0.01, "integrator", 1),
+        ("Vega", "slowest", 0.01, "gravity", 5),
+    ]
+    assert [one.target for one in recording.targets] == [None, star, "Vega"]
+    assert [round(one.background_e.sum()) for one in recording.stretches] == [0] * 4 + [1965] * 2
+    assert recording.frame.tolist() == list(range(129, 276))
+    assert recording.time_s[-1] == pytest.approx(0.7208)
+    commands = [one["command"] for one in recording.targets[2].events if "command" in one]
+    assert commands == ["set_target", "take_background", "configure", "stop_recording"]
+    assert [len(one.exposures) for one in recording.targets] == [0, 1, 0]
+    assert (recording.gaps, recording._contents.remarks) == ((), ())
+
+
 @pytest.mark.parametrize("lost", [None, "primary header", "table's header", "our column"])
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_opdc_export_reads_as_the_recording_that_it_was_made_from(tmp_path, version, lost):

@@ -56,6 +56,10 @@ def origin_cards(utc_ns: int) -> list[Card]:
     ]
 
 
+def target_cards(target: str | None) -> list[Card]:
+    return [("OBJECT", target, "")] if target else []
+
+
 def units_of(names: Iterable[str]) -> dict[str, str]:
     return {
         name: unit
@@ -76,7 +80,7 @@ def frame_rows(block: Telemetry) -> NDArray[np.void]:
     return pack(columns | {RESERVED: np.zeros(block.frames, np.int64)})
 
 
-def fixed_tables(in_force: Mapping[str, Any], setup: Setup) -> bytes:
+def fixed_tables(in_force: Mapping[str, Any], setup: Setup, period_since_frame: int) -> bytes:
     in_force = {**in_force, "control": setup.control.model_dump(mode="json")}
     lines = json.dumps(without_secrets(in_force), indent=1).encode().splitlines()
     fields = {
@@ -85,13 +89,21 @@ def fixed_tables(in_force: Mapping[str, Any], setup: Setup) -> bytes:
         if value is not None and np.size(value)
     }
     settings = table("SETTINGS", {"json": texts(lines)}, {})
+    mode = setup.calibration.modes.get(setup.mode or "")
     observed: dict[str, NDArray[Any]] = {
+        "setup": np.array([setup.serial]),
         "target_number": np.array([setup.targets]),
         "target": texts([escaped(setup.target or "")]),
         "mode": texts([escaped(setup.mode or "")]),
+        "exposure_s": np.array([mode.exposure_s if mode else setup.calibration.frame_period]),
+        "period_since_frame": np.array([period_since_frame]),
         "background_e": np.broadcast_to(setup.background_e, setup.calibration.dark_adu.shape)[None],
     }
-    return settings + table("CALIBRATION", fields, units_of(fields)) + table("SETUP", observed, {})
+    return (
+        settings
+        + table("CALIBRATION", fields, units_of(fields))
+        + table("SETUP", observed, units_of(observed))
+    )
 
 
 def event_tables(events: Sequence[Event], baselines: int) -> bytes:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ftcore.base.baselines import across, baseline_matrix, pairs
 from ftcore.base.errors import InputError
+from ftcore.recording.choosing import only_one
 from ftcore.recording.contents import Contents
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.welch import bridged
@@ -59,7 +60,7 @@ def check_order(contents: Contents, frames: NDArray[np.int64], before: int = -1)
 
 
 def disturbance_um(contents: Contents, blocks: Iterable[Telemetry]) -> Array:
-    limit_s = _MAX_FRAMES * contents.frame_period
+    limit_s = _MAX_FRAMES * only_one(contents, "camera modes").frame_period
     too_long = InputError(
         f"{contents.title} lasts over the limit of {limit_s:g} s. Give one of its files."
     )
@@ -74,6 +75,9 @@ def disturbance_um(contents: Contents, blocks: Iterable[Telemetry]) -> Array:
     locked = frames[np.isfinite(paths_um).all(axis=1)]
     if len(locked) < 2:
         raise InputError(f"{contents.title} never had a lock on all its telescopes")
+    first, last = contents.stretch_indices(locked[[0, -1]])
+    # Two stars' fringes may be millimetres apart, and a line between them is no disturbance.
+    only_one(contents.cut(contents.stretches[first], contents.stretches[last]), "targets")
     if locked[-1] - locked[0] >= _MAX_FRAMES:
         raise too_long
     paths_um = bridged(frames, paths_um, np.arange(locked[0], locked[-1] + 1))

@@ -1,21 +1,32 @@
 """Read the files of one run, in our own format."""
 
 import dataclasses
+import itertools
 import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ftcore.base.errors import InputError
 from ftcore.calibration import Calibration, from_arguments
 from ftcore.files.fits import naming_damage
-from ftcore.recording.contents import Chunks, Contents
+from ftcore.recording.contents import Chunks, Contents, Stretch
 from ftcore.recording.growing import RESERVED
 from ftcore.recording.stored import Extension, extensions, native
 
 _TABLES = ("FRAMES", "EVENTS", "EXPOSURES", "GAPS", "SETTINGS", "CALIBRATION")
+_SETUP = (
+    "setup",
+    "target_number",
+    "target",
+    "mode",
+    "exposure_s",
+    "background_e",
+    "period_since_frame",
+)
 _TRIES = 3
 _ESSENTIAL = ("frame", "utc_ns", "state", "residual_um")
 
@@ -31,60 +42,105 @@ class Part:
     exposures: list[dict[str, Any]]
     gaps: list[dict[str, Any]]
     ended: bool
-    setup: tuple[dict[str, Any], Calibration] | None
+    setup: dict[str, Any]
+    """The row of its SETUP, which version 1 has not."""
+    first_row: dict[str, int]
+    """Its frame and its time, if it has any."""
+    settings: bytes
+    calibration: NDArray[np.void]
 
 
 def read_run(paths: Sequence[Path]) -> Contents:
     """The files must be in order."""
-    parts = [_read_part(path, path == paths[0]) for path in paths]
+    parts = [_read_part(path) for path in paths]
     first = parts[0]
-    assert first.setup is not None
-    settings, calibration = first.setup
     for part in parts:
         if part.columns != first.columns:
             raise InputError(f"{part.frames.path} does not have the columns of {paths[0]}")
+    stretches: list[Stretch] = []
+    for alike in _by_setup(parts):
+        first_row = stretches[-1].rows.stop if stretches else 0
+        stretches.append(_stretch(alike, len(stretches) + 1, first_row))
+    calibration = stretches[0].calibration
+    assert calibration is not None
 
     def read(start: int, stop: int, names: Sequence[str]) -> Chunks:
-        for part in parts:
-            for rows in part.frames.chunks(max(start, 0), min(stop, part.frames.rows)):
+        for part, (first, end) in zip(parts, edges, strict=True):
+            for rows in part.frames.chunks(max(start - first, 0), min(stop, end) - first):
                 yield {name: native(rows[name]) for name in names}
-            start, stop = start - part.frames.rows, stop - part.frames.rows
 
     with naming_damage(paths[0]):
+        counts = itertools.accumulate((part.frames.rows for part in parts), initial=0)
+        edges = list(itertools.pairwise(counts))
         return Contents(
-            files=tuple(paths),
-            title=f"run {first.header['RUN']}",
-            frames=sum(part.frames.rows for part in parts),
-            frame_period=calibration.frame_period,
+            name=f"run {first.header['RUN']}",
+            run=tuple(stretches),
+            stretches=tuple(stretches),
             fringe_um=calibration.central_wavelength,
             telescope_names=tuple(str(j + 1) for j in range(calibration.telescopes)),
             columns=first.columns,
             read=read,
             simulated="true_path_um" in (first.columns.names or ()),
-            actuator_response=calibration.actuator_response,
             gaps=tuple(gap for part in parts for gap in part.gaps),
-            calibration=calibration,
-            settings=settings,
             events=tuple(event for part in parts for event in part.events),
             exposures=tuple(exposure for part in parts for exposure in part.exposures),
             remarks=_remarks(parts),
         )
 
 
-def _read_part(path: Path, with_setup: bool, tries: int = _TRIES) -> Part:
+def _by_setup(parts: list[Part]) -> list[list[Part]]:
+    """A file with no rows begins no stretch."""
+    groups: list[list[Part]] = [[]]
+    serial = None
+    for part in parts:
+        if part.first_row:
+            before, serial = serial, part.setup.get("setup")
+            if before not in (None, serial):
+                groups.append([])
+        groups[-1].append(part)
+    return groups
+
+
+def _stretch(parts: list[Part], number: int, first_row: int) -> Stretch:
+    part = next((part for part in parts if part.first_row), parts[0])
+    setup, frame = part.setup, part.first_row.get("frame", 0)
+    with naming_damage(part.frames.path):
+        calibration = _calibration(part)
+        background_e = np.asarray(setup.get("background_e", 0), float)
+        return Stretch(
+            number=number,
+            files=tuple(one.frames.path for one in parts),
+            rows=range(first_row, first_row + sum(one.frames.rows for one in parts)),
+            first_frame=frame,
+            start_ns=part.first_row.get("time_ns", round(frame * calibration.frame_period * 1e9)),
+            frame_period=calibration.frame_period,
+            exposure_s=float(setup.get("exposure_s", calibration.frame_period)),
+            period_since_frame=int(setup.get("period_since_frame", 0)),
+            actuator_response=calibration.actuator_response,
+            calibration=calibration,
+            settings=dict(json.loads(part.settings)),
+            target_number=int(setup.get("target_number", 0)),
+            target=str(setup.get("target", "")) or None,
+            mode=str(setup.get("mode", "")) or None,
+            background_e=np.broadcast_to(background_e, calibration.dark_adu.shape),
+        )
+
+
+def _read_part(path: Path, tries: int = _TRIES) -> Part:
     """A file that is being recorded may change under one reading, but hardly under several."""
     try:
         with naming_damage(path):
-            return _parse(path, with_setup)
+            return _parse(path)
     except InputError:
         if tries == 1 or path.suffix.lower() == ".gz":
             raise
-    return _read_part(path, with_setup, tries - 1)
+    return _read_part(path, tries - 1)
 
 
-def _parse(path: Path, with_setup: bool) -> Part:
+def _parse(path: Path) -> Part:
     found = extensions(path)
-    for name in _TABLES:
+    is_steered = found["PRIMARY"].header["FORMAT"] > 1
+    for name in (*_TABLES, "SETUP") if is_steered else _TABLES:
         if name not in found:
             raise InputError(f"{path} is damaged or cut short: it has no {name} table")
     stored = np.empty(0, found["FRAMES"].layout())
@@ -94,10 +150,15 @@ def _parse(path: Path, with_setup: bool) -> Part:
     events = _records(found["EVENTS"])
     for event in events:
         event.update(json.loads(event.pop("details")))
-    setup = None
-    if with_setup:
-        settings = dict(json.loads(b"".join(found["SETTINGS"].load()["json"])))
-        setup = (settings, _calibration(found["CALIBRATION"]))
+    (setup,) = _records(found["SETUP"]) if is_steered else [{}]
+    if lacking := [name for name in _SETUP if is_steered and name not in setup]:
+        raise ValueError(f"SETUP has no column {lacking[0]}")
+    first_row = {
+        name: int(rows[name][0])
+        for rows in found["FRAMES"].chunks(0, min(found["FRAMES"].rows, 1))
+        for name in ("frame", "time_ns")
+        if name in names
+    }
     return Part(
         header=found["PRIMARY"].header,
         frames=found["FRAMES"],
@@ -107,6 +168,9 @@ def _parse(path: Path, with_setup: bool) -> Part:
         gaps=_records(found["GAPS"]),
         ended=bool(found["GAPS"].header["ENDED"]),
         setup=setup,
+        first_row=first_row,
+        settings=b"".join(found["SETTINGS"].load()["json"]),
+        calibration=found["CALIBRATION"].load(),
     )
 
 
@@ -119,12 +183,12 @@ def _records(table: Extension) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def _calibration(table: Extension) -> Calibration:
-    rows = table.load()
+def _calibration(part: Part) -> Calibration:
+    rows = part.calibration
     try:
         return from_arguments({name: native(rows[name])[0] for name in rows.dtype.names or ()})
     except InputError as error:
-        raise InputError(f"{table.path}: {error}") from None
+        raise InputError(f"{part.frames.path}: {error}") from None
 
 
 def _remarks(parts: list[Part]) -> tuple[str, ...]:

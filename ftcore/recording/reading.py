@@ -9,6 +9,8 @@ from typing import Any
 from ftcore.base.errors import InputError
 from ftcore.files.fits import naming_damage
 from ftcore.files.versions import check_version
+from ftcore.recording.choosing import stretches_chosen
+from ftcore.recording.contents import Contents
 from ftcore.recording.layout import CONTENT, FILE_PREFIX, VERSION
 from ftcore.recording.opdc.reader import read_opdc
 from ftcore.recording.own_files import read_run
@@ -20,21 +22,28 @@ _OUR_NAME = re.compile(rf"{FILE_PREFIX}([0-9]{{8}}T[0-9]{{6}}-[0-9a-f]+)_[0-9]+"
 _RUNS_TO_NAME = 10
 
 
-def read_telemetry(path: str | os.PathLike[str], run: str | None = None) -> Recording:
+def read_telemetry(
+    path: str | os.PathLike[str], run: str | None = None, stretch: int | str | None = None
+) -> Recording:
     """Open one of our files, a folder of them, or a GRAVITY file with an OPDC table.
 
     If a folder holds several runs, `run` chooses one: "latest", or any part of its name that the
-    others lack. Raises `InputError`.
+    others lack. `stretch` takes part of the run: a stretch's number, a range such as "3-5", or a
+    target's name. Raises `InputError`.
     """
-    path = Path(os.path.expanduser(path))
+    contents = _contents(Path(os.path.expanduser(path)), run)
+    return Recording(contents if stretch is None else stretches_chosen(contents, stretch))
+
+
+def _contents(path: Path, run: str | None) -> Contents:
     if os.path.isdir(path):
-        return Recording(read_run(_files_of_run(path, run)))
+        return read_run(_files_of_run(path, run))
     header = primary_header(path)
     with naming_damage(path):
         if header.get("CONTENT") != CONTENT:
-            return Recording(read_opdc(path))
+            return read_opdc(path)
         check_version(path, header.get("FORMAT"), VERSION)
-    return Recording(read_run([path]))
+    return read_run([path])
 
 
 def _files_of_run(folder: Path, wanted: str | None) -> list[Path]:

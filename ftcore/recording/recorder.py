@@ -59,10 +59,11 @@ class Recorder:
         if not block.frames:
             return
         if self._max_rows is None:
-            self._max_rows = self._queue_limit(block)
             self._thread = threading.Thread(target=self._run, name="ftcore-recorder", daemon=True)
             self._thread.start()
         with self._changed:
+            if self._max_rows is None or block.frame_period != self._period_s:
+                self._max_rows = _queue_limit(block)
             self._newest, self._period_s = block, block.frame_period
             if self._queued_rows >= self._max_rows:
                 self._overflowed = True
@@ -112,10 +113,6 @@ class Recorder:
             assert self._newest is not None
             self._news.append(RecordingFailed(int(self._newest["frame"][-1]), message))
 
-    def _queue_limit(self, block: Telemetry) -> int:
-        row_bytes = sum(column[:1].nbytes for column in block.values())
-        return max(min(round(_MAX_QUEUED_S / self._period_s), _MAX_QUEUED_BYTES // row_bytes), 1)
-
     def _is_due(self) -> bool:
         rows = min(_LOCKSTEP_FLUSH_S / self._period_s, self._max_rows or 1)
         return self._lockstep and self._queued_rows >= rows
@@ -136,8 +133,13 @@ class Recorder:
         blocks = [block for block, _ in queued]
         try:
             self._writer.note(events)
-            for setup, alike in itertools.groupby(queued, lambda one: one[1]):
-                self._writer.write(Telemetry.join([block for block, _ in alike]), setup)
+            stretches = [
+                (Telemetry.join([block for block, _ in alike]), setup)
+                for setup, alike in itertools.groupby(queued, lambda one: one[1])
+            ]
+            starts = [int(rows["frame"][0]) for rows, _ in stretches[1:]]
+            for (rows, setup), next_frame in zip(stretches, [*starts, None], strict=False):
+                self._writer.write(rows, setup, next_frame)
             if not blocks:
                 self._writer.write_events()
         except Exception as error:  # Whatever it is, tracking goes on.
@@ -178,6 +180,11 @@ def writable_folder(directory: Path | None) -> Path:
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"cannot record to {directory}: {_cause(error)}") from None
     return folder
+
+
+def _queue_limit(block: Telemetry) -> int:
+    row_bytes = sum(column[:1].nbytes for column in block.values())
+    return max(min(round(_MAX_QUEUED_S / block.frame_period), _MAX_QUEUED_BYTES // row_bytes), 1)
 
 
 def _cause(error: Exception) -> str:

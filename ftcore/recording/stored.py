@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,10 @@ class Extension:
 
     def layout(self) -> np.dtype[Any]:
         """The rows as they are stored, with names in lower case and flags as letters."""
+        return self._layout
+
+    @cached_property
+    def _layout(self) -> np.dtype[Any]:
         fields = []
         for number in range(1, self.header["TFIELDS"] + 1):
             name = str(self.header.get(f"TTYPE{number}", number)).lower()

@@ -3,6 +3,7 @@
 astropy cannot grow a table in place, and holds the GIL for milliseconds to make one header.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -16,6 +17,7 @@ CARD_BYTES = 80
 Card = tuple[str, bool | int | float | str, str]
 Columns = Mapping[str, NDArray[Any]]
 
+_MAX_QUOTED_BYTES = 68
 _FORMS = {"S1": "L", "u1": "B", "i2": "I", "i4": "J", "i8": "K", "f4": "E", "f8": "D"}
 
 
@@ -31,7 +33,7 @@ def escaped(text: str) -> bytes:
 
 def card(keyword: str, value: bool | int | float | str, comment: str = "") -> bytes:
     if isinstance(value, str):
-        text = "'{:8}'".format(escaped(value).decode().replace("'", "''"))
+        text = _quoted(value)
     elif isinstance(value, bool):
         text = f"{'T' if value else 'F':>20}"
     else:
@@ -39,6 +41,14 @@ def card(keyword: str, value: bool | int | float | str, comment: str = "") -> by
     line = f"{keyword:8}= {text}" if len(keyword) <= 8 else f"HIERARCH {keyword} = {text.strip()}"
     line = f"{line:30} / {comment}" if comment else line
     return line.encode()[:CARD_BYTES].ljust(CARD_BYTES)
+
+
+def _quoted(text: str) -> str:
+    """Cut to fit a card, but never within an escape or a doubled quote."""
+    letters = [escaped(letter).decode().replace("'", "''") for letter in text]
+    ends = itertools.accumulate(map(len, letters))
+    kept = (letter for letter, end in zip(letters, ends, strict=True) if end <= _MAX_QUOTED_BYTES)
+    return f"'{''.join(kept):8}'"
 
 
 def header(cards: Iterable[Card]) -> bytes:

@@ -55,7 +55,7 @@ class Writer:
         self._lockstep = lockstep
         self._file_s, self._in_force = file_s, in_force
         self._baselines = len(setup.calibration.baselines)
-        self._describe(setup)
+        self._describe(setup, after[0] + 1 if setup.serial else 0)
         self._start_ns = time.time_ns()
         started = time.strftime("%Y%m%dT%H%M%S", time.gmtime(self._start_ns // 10**9))
         self._run = f"{started}-{secrets.token_hex(3)}"
@@ -69,12 +69,14 @@ class Writer:
     def note(self, events: list[Event]) -> None:
         queue_events(self._unwritten, events)
 
-    def write(self, block: Telemetry, setup: Setup | None = None) -> None:
-        """A new setup begins a new file."""
-        if setup not in (None, self._setup):
-            assert setup is not None
+    def write(
+        self, block: Telemetry, setup: Setup | None = None, next_frame: int | None = None
+    ) -> None:
+        """A new setup begins a new file. Events from `next_frame` on wait for their own rows."""
+        if setup is not None and setup is not self._setup:
             self._close_file()
-            self._describe(setup)
+            is_same_mode = setup.mode == self._setup.mode
+            self._describe(setup, self._period_since if is_same_mode else int(block["frame"][0]))
         rows = layout.frame_rows(block)
         self._no_rows = rows[:0].copy()
         while len(rows):
@@ -83,7 +85,7 @@ class Writer:
             assert self._file is not None
             room = self._file.capacity - self._file.rows
             now, rows = rows[:room], rows[room:]
-            before = int(rows["frame"][0]) if len(rows) else None
+            before = int(rows["frame"][0]) if len(rows) else next_frame
             self._append(now, self._gaps_before(now), before)
             self._last_frame = int(now["frame"][-1])
             self._missed_frames = int(now["missed_frames"][-1])
@@ -103,8 +105,9 @@ class Writer:
         finally:
             self._close_file()
 
-    def _describe(self, setup: Setup) -> None:
-        self._setup, self._fixed_tables = setup, layout.fixed_tables(self._in_force, setup)
+    def _describe(self, setup: Setup, period_since_frame: int) -> None:
+        self._setup, self._period_since = setup, period_since_frame
+        self._fixed_tables = layout.fixed_tables(self._in_force, setup, period_since_frame)
         self._file_rows = max(round(self._file_s / setup.calibration.frame_period), 1)
 
     def _gaps_before(self, rows: NDArray[np.void]) -> NDArray[np.void]:
@@ -166,6 +169,7 @@ class Writer:
             ("RUNSTART", layout.utc_text(self._start_ns), ""),
             ("PART", part, "of the run, from 1"),
             ("LOCKSTEP", self._lockstep, "time is simulated"),
+            *layout.target_cards(self._setup.target),
             *layout.origin_cards(int(rows["utc_ns"][0]) if len(rows) else time.time_ns()),
         ]
         with contextlib.suppress(FileExistsError):

@@ -1,9 +1,12 @@
 """The replay camera as a backend. It moves nothing."""
 
+import dataclasses
+
 import numpy as np
+from numpy.typing import NDArray
 
 import ftcore
-from ftcore import InputError, Recording
+from ftcore import Calibration, InputError, Recording
 from ftcore.realtime import Backend, Port
 from ftcore_replay.ports import Reel, read_frame, write_command
 from ftcore_replay.settings import ReplaySettings
@@ -18,10 +21,10 @@ class ReplayCamera(Backend):
     def __init__(self, settings: ReplaySettings) -> None:
         if settings.path is None:
             raise InputError("replay.path must be set, to a recording's file or folder")
-        recording = ftcore.read_telemetry(settings.path, settings.run)
+        recording = ftcore.read_telemetry(settings.path, settings.run, settings.stretch)
         if recording.calibration is None or "pixels_adu" not in recording:
             raise InputError(f"{settings.path} has no pixels. Record with record.pixels=true.")
-        self.calibration = recording.calibration
+        self.calibration = _with_background(recording.calibration, recording.background_e)
         self.lockstep = settings.lockstep
         start, stop = _rows_to_play(recording, settings, self.calibration.dark_adu.nbytes)
         before = max(start - 1, 0)
@@ -50,6 +53,20 @@ class ReplayCamera(Backend):
     def open(self) -> tuple[Port, Port]:
         self._reel.start_ns = self._reel.played = 0
         return self._ports
+
+
+def _with_background(
+    calibration: Calibration, background_e: NDArray[np.float64] | None
+) -> Calibration:
+    """The sky becomes part of the dark, and its mean photon noise part of the read noise."""
+    if background_e is None or not background_e.any():
+        return calibration
+    sky_e = max(float(background_e[~calibration.bad_pixels].mean()), 0.0)
+    return dataclasses.replace(
+        calibration,
+        dark_adu=calibration.dark_adu + background_e * calibration.adu_per_electron,
+        read_noise=(calibration.read_noise**2 + calibration.excess_noise * sky_e) ** 0.5,
+    )
 
 
 def _rows_to_play(

@@ -14,6 +14,9 @@ class ReplaySettings(Section):
         default=None, description="A file or a folder that was recorded with `record.pixels`."
     )
     run: str | None = Field(default=None, description="Which run, where a folder holds several.")
+    stretch: int | str | None = Field(
+        default=None, description="Which part of the run: a number, a range as 3-5, or a target."
+    )
     start_s: float = Field(
         default=0.0, ge=0, le=1e9, description="Where to start, on the recording's clock."
     )

@@ -186,6 +186,9 @@ class SimSettings(Section):
     disturbance_run: str | None = Field(
         default=None, description="Which run, where it is a folder that holds several."
     )
+    disturbance_stretch: int | str | None = Field(
+        default=None, description="Which part of that run: a number, a range as 3-5, or a target."
+    )
     disturbance_unit: Literal["m", "mm", "um", "nm"] | None = Field(
         default=None, description="The unit of its paths, where its header gives none."
     )

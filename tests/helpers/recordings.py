@@ -6,6 +6,7 @@ import io
 import json
 import shutil
 import subprocess
+from html.parser import HTMLParser
 
 import numpy as np
 import pytest
@@ -17,6 +18,20 @@ from ftcore.control.setup import Setup
 from ftcore.testing import simulated_tracker
 
 needs_fitsverify = pytest.mark.skipif(not shutil.which("fitsverify"), reason="needs fitsverify")
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.addresses, self.text = [], [], []
+        self.feed(path.read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, text):
+        self.text.append(text)
 
 
 def recorded(folder, seconds, law="integrator", *, record=None, events_to=None, plugins=(), **sim):

@@ -76,6 +76,6 @@ def test_what_astropy_writes_back_is_whole(files, frames, tmp_path, moment, edit
     assert [event["frame"] for event in after.events] == list(range(0, ROWS[moment], 20))
     assert after._contents.remarks == before._contents.remarks
     with fits.open(path, checksum=True) as hdus:
-        assert len(hdus) == (7 if moment == "closed" else 8)
+        assert len(hdus) == (8 if moment == "closed" else 9)
     if shutil.which("fitsverify"):
         assert complaints([before.files[0], path]) == []

@@ -47,7 +47,7 @@ def test_rows_are_read_across_files_gzipped_or_not(night, tmp_path, monkeypatch)
     recording = ftcore.read_telemetry(paths[0].parent)
     np.testing.assert_array_equal(recording.select(slice(900, -5)).volts, seen.volts[900:-5])
     blocks = list(recording.blocks(["snr"]))
-    assert (len(blocks), set(blocks[0])) == (5, {"frame", "time_s", "snr"})
+    assert (len(blocks), set(blocks[0])) == (6, {"frame", "time_s", "time_ns", "snr"})
     np.testing.assert_array_equal(ftcore.Telemetry.join(blocks).snr, seen.snr)
     assert recording.select(slice(5, 5)).frames == 0
     with pytest.raises(InputError, match="Did you mean 'snr'"):
@@ -79,7 +79,8 @@ def test_runs_in_one_folder_are_never_mixed(night, tmp_path):
         (WHOLE[: 10 * 2880], "cut short: its FRAMES is incomplete"),
         (WHOLE[: WHOLE.rindex(b"XTENSION")], "no CALIBRATION table"),
         (VERSION_1.read_bytes()[:-200], "cut short"),
-        (WHOLE.replace(b"1 / version", b"2 / version"), "format version 2.*Upgrade"),
+        (WHOLE.replace(b"1 / version", b"3 / version"), "format version 3.*Upgrade"),
+        (WHOLE.replace(b"1 / version", b"2 / version"), "no SETUP table"),
         (WHOLE.replace(b"'residual_um'", b"'something  '"), "no column residual_um"),
         (VERSION_1.with_name("calibration_1.fits.gz").read_bytes(), "is a calibration"),
         (fits.PrimaryHDU().header.tostring().encode(), "no OPDC table"),
@@ -99,7 +100,7 @@ def test_a_bad_file_is_refused_by_its_fault(tmp_path, content, message):
     [
         (b"", "not a FITS file"),
         (WHOLE[:1000], "cut short"),
-        (WHOLE.replace(b"1 / version", b"2 / version"), "format version 2"),
+        (WHOLE.replace(b"1 / version", b"3 / version"), "format version 3"),
     ],
     ids=["empty", "short", "newer"],
 )

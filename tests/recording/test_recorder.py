@@ -87,7 +87,7 @@ def test_all_that_a_host_saw_comes_back_from_rotated_files(tmp_path, calibration
     flux = np.einsum("cuo,nco->nu", calibration.p2vm[:, :4], electrons)
     np.testing.assert_allclose(flux, recording.flux)
     assert recording.settings["sim"]["seed"] == 7
-    for name, value in vars(calibration).items():
+    for name, value in (vars(calibration) | {"modes": {}}).items():
         np.testing.assert_array_equal(getattr(recording.calibration, name), value, name)
     stored = [(one["frame"], one["kind"], one["message"]) for one in recording.events]
     assert stored == [(one.frame, one.kind, one.message) for one in told]

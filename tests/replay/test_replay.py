@@ -4,6 +4,7 @@ import pytest
 import ftcore
 import ftcore_replay
 from ftcore.testing import check_backend, record
+from tests.helpers.nights import shared_night
 from tests.helpers.recordings import recorded
 from tests.helpers.support import jump
 
@@ -41,6 +42,25 @@ async def test_another_law_is_told_where_the_mirrors_really_were(night):
         again = await record(tracker, 1)
     assert np.abs(again.volts - seen.volts[again.frame]).max() > 0.01
     np.testing.assert_allclose(again.actuator_um, seen.actuator_um[again.frame], atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def steered(tmp_path_factory):
+    return shared_night(tmp_path_factory.getbasetemp())
+
+
+async def test_a_stretch_is_played_in_its_mode_and_without_its_background(steered):
+    for stretch, several in [(None, "camera modes"), ("11-12", "backgrounds")]:
+        with pytest.raises(ftcore.InputError, match=rf"several {several}.*replay\.stretch"):
+            async with replaying(steered.folder, stretch=stretch):
+                pytest.fail("it started")
+    then = ftcore.read_telemetry(steered.folder, stretch=12)
+    async with replaying(steered.folder, stretch=12) as tracker:
+        await tracker.start()
+        again = await record(tracker, 0.5)
+    assert (again.frame_period, then.background_e.any()) == (3.3e-3, True)
+    np.testing.assert_allclose(again.flux, then.flux[again.frame], rtol=1e-6, atol=1e-3)
+    assert again.snr.mean() == pytest.approx(then.snr[again.frame].mean(), rel=0.1)
 
 
 async def test_a_part_can_be_repeated(night):

@@ -33,23 +33,26 @@ _UNITS = {
 
 
 def export_opdc(recording: Recording, path: Path, overwrite: bool) -> list[Path]:
-    """Return the files written. A long recording makes several, numbered from 1."""
-    title = recording._contents.title
-    if recording.calibration is None:
+    """Return the files written. Each has one target and one mode, and several are numbered."""
+    title, calibration = recording._contents.title, recording.stretches[0].calibration
+    if calibration is None:
         raise InputError(f"{recording.files[0]} is an OPDC table already")
-    if (telescopes := recording.calibration.telescopes) != BEAMS:
-        raise InputError(f"OPDC is for {BEAMS} telescopes, and {title} has {telescopes}")
+    if calibration.telescopes != BEAMS:
+        raise InputError(
+            f"OPDC is for {BEAMS} telescopes, and {title} has {calibration.telescopes}"
+        )
     if not recording.frames:
         raise InputError(f"{title} has no frames")
-    edges = _file_edges(recording)
+    parts = map(Recording, recording._contents.split(lambda one: (one.target_number, one.mode)))
+    pieces = [(part, *rows) for part in parts for rows in pairwise(_file_edges(part))]
     ending = "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :])
     stem = path.name.removesuffix(ending)
-    paths = [path.parent / f"{stem}_{number}{ending}" for number in range(1, len(edges))]
+    paths = [path.parent / f"{stem}_{number + 1}{ending}" for number in range(len(pieces))]
     paths = paths if len(paths) > 1 else [path]
     for one in paths:
-        check_output(one, overwrite, recording.files)
-    for one, (start, stop) in zip(paths, pairwise(edges), strict=True):
-        content = _file(recording, start, stop)
+        check_output(one, overwrite, recording._contents.run_files)
+    for one, piece in zip(paths, pieces, strict=True):
+        content = _file(*piece)
         zipped = one.suffix.lower() == ".gz"
         save_bytes(one, gzip.compress(content, 1) if zipped else content, overwrite)
     return paths
@@ -67,9 +70,10 @@ def _file_edges(recording: Recording) -> list[int]:
 
 def _file(recording: Recording, start: int, stop: int) -> bytes:
     first = recording.select(slice(start, start + 1), ["utc_ns"])
-    kalman = recording.settings.get("control", {}).get("law") != "integrator"
-    blocks = recording._blocks(_COLUMNS, start, stop)
-    chunks = [tables.pack(_columns(block, first["time_s"][0], kalman)) for block in blocks]
+    chunks = [
+        tables.pack(_columns(block, first["time_s"][0], _has_kalman_law(recording, block)))
+        for block in recording._blocks(_COLUMNS, start, stop)
+    ]
     table_cards = tables.table_cards("OPDC", chunks[0].dtype, stop - start, _UNITS)
     return b"".join(
         [
@@ -81,11 +85,18 @@ def _file(recording: Recording, start: int, stop: int) -> bytes:
     )
 
 
+def _has_kalman_law(recording: Recording, block: Telemetry) -> NDArray[np.bool_]:
+    stretches = recording._contents.stretches
+    kalman = [one.settings.get("control", {}).get("law") != "integrator" for one in stretches]
+    return np.array(kalman)[recording._contents.stretch_indices(block["frame"])]
+
+
 def _cards(recording: Recording, start_ns: int) -> list[tables.Card]:
     assert recording.calibration is not None
     taps_rad = (recording.calibration.actuator_response / UM_PER_RAD).tolist()
     return [
         _VERSION_CARD,
+        *layout.target_cards(recording.target),
         *layout.origin_cards(start_ns),
         ("SIMULATE", recording._contents.simulated, "the sky was simulated"),
         ("ESO PCR ACQ START", layout.utc_text(start_ns), "TIME counts from here"),
@@ -98,7 +109,9 @@ def _cards(recording: Recording, start_ns: int) -> list[tables.Card]:
     ]
 
 
-def _columns(block: Telemetry, start_s: float, kalman: bool) -> dict[str, NDArray[Any]]:
+def _columns(
+    block: Telemetry, start_s: float, kalman: NDArray[np.bool_]
+) -> dict[str, NDArray[Any]]:
     path_um = block["open_loop_um"] + across(block["actuator_um"] + block["delay_line_um"])
     # One NaN would spoil a script's whole spectrum, so the prediction stands in, and is flagged.
     path_um = np.where(block["usable"], path_um, block["predicted_um"])

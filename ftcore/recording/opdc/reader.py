@@ -13,7 +13,7 @@ from ftcore.base.errors import InputError
 from ftcore.base.state import IDLE, SEARCHING, TRACKING
 from ftcore.calibration.gravity_p2vm import piezo_taps
 from ftcore.files.versions import check_version
-from ftcore.recording.contents import Chunks, Contents
+from ftcore.recording.contents import Chunks, Contents, Stretch
 from ftcore.recording.opdc import table as opdc
 from ftcore.recording.opdc.table import BASELINES, BEAMS, FRINGE_UM, UM_PER_RAD
 from ftcore.recording.open_loop import wrap
@@ -60,17 +60,22 @@ def read_opdc(path: Path) -> Contents:
     counters = ["frame"] if start_ns is None else ["frame", "utc_ns"]
     blank = dict.fromkeys(counters, frames) | blank
     absent = np.diff(frames) - 1
-    return Contents(
+    whole = Stretch(
         files=(path,),
-        title=f"{header['OBJECT']}, {path.name}" if header.get("OBJECT") else path.name,
-        frames=len(frames),
+        rows=range(len(frames)),
         frame_period=period_s,
+        exposure_s=period_s,
+        actuator_response=piezo_taps(path, header),
+    )
+    return Contents(
+        name=f"{header['OBJECT']}, {path.name}" if header.get("OBJECT") else path.name,
+        run=(whole,),
+        stretches=(whole,),
         fringe_um=FRINGE_UM,
         telescope_names=_telescope_names(header),
         columns=np.dtype([(name, one.dtype, one.shape[1:]) for name, one in blank.items()]),
         read=read,
         simulated=header.get("SIMULATE") is True,
-        actuator_response=piezo_taps(path, header),
         gaps=tuple(
             {"first_frame": int(frames[row]) + 1, "frames": int(absent[row]), "unrecorded": 0}
             for row in np.flatnonzero(absent)

@@ -29,7 +29,7 @@ def load_disturbance(settings: SimSettings, telescopes: int, step_s: float) -> A
     if path is None:
         return np.zeros((1, telescopes))
     if is_recording(path):
-        return _from_recording(path, settings.disturbance_run, telescopes, step_s)
+        return _from_recording(path, settings, telescopes, step_s)
     is_npy = path.suffix.lower() == ".npy"
     names, table = ([], _read_npy(path)) if is_npy else read_csv(path, _MAX_BYTES)
     if len(table) < _MIN_ROWS:
@@ -57,8 +57,8 @@ def load_disturbance(settings: SimSettings, telescopes: int, step_s: float) -> A
     return _resampled(path, times_s - times_s[0], paths_um, step_s)
 
 
-def _from_recording(path: Path, run: str | None, telescopes: int, step_s: float) -> Array:
-    recording = ftcore.read_telemetry(path, run)
+def _from_recording(path: Path, settings: SimSettings, telescopes: int, step_s: float) -> Array:
+    recording = ftcore.read_telemetry(path, settings.disturbance_run, settings.disturbance_stretch)
     paths_um = recording.disturbance_um()
     if paths_um.shape[1] != telescopes:
         raise InputError(
