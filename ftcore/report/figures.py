@@ -1,96 +1,149 @@
-"""The figures as numbers and sentences: what the page tabulates, and what `--json` prints."""
+"""The figures as numbers: what the page tabulates, and what `--json` prints."""
 
 import dataclasses
-from collections import Counter
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ftcore.recording.contents import Contents
+from ftcore.report.clock import Clock
+from ftcore.report.course import Course
+from ftcore.report.findings import lock_findings, other_findings
 from ftcore.report.lines import Vibration
 from ftcore.report.survey import Survey
+from ftcore.report.tally import Tally, means_of
 
-_LOW_LOCKED_SHARE = 0.95
+Figures = dict[str, Any]
+
+NO_TARGET = "(no target)"
 
 
-def summarise(survey: Survey, vibrations: list[Vibration]) -> dict[str, Any]:
-    recording, contents = survey.recording, survey.contents
-    period_s = recording.frame_period
-    unrecorded = sum(gap["unrecorded"] for gap in recording.gaps)
-
-    def rms_nm(name: str) -> Any:
-        return (1000 * np.sqrt(survey.means[name].value)).tolist() if name in survey.means else None
-
+def summarise(
+    course: Course, tallies: list[Tally], targets: list[Figures], vibrations: list[Vibration]
+) -> Figures:
+    contents, clock = course.contents, course.clock
     figures = {
         "title": contents.title,
-        "files": [str(path) for path in recording.files],
+        "files": [str(path) for path in contents.files],
         "simulated": contents.simulated,
-        "start_utc": survey.utc(survey.first_frame),
-        "duration_s": (survey.last_frame + 1 - survey.first_frame) * period_s,
-        "frames": recording.frames,
-        "missed_frames": sum(gap["frames"] for gap in recording.gaps) - unrecorded,
-        "unrecorded_frames": unrecorded,
-        "lock_time_s": None if survey.lock_frame is None else survey.lock_frame * period_s,
-        "locked_share": survey.tracking_rows / recording.frames,
-        "fringe_jumps": sum(map(len, survey.jump_frames)),
-        "baselines": [name.replace("–", "-") for name in survey.baselines],
-        "tracked_share": survey.means["tracked"].value.tolist(),
-        "snr": survey.means["snr"].value.tolist() if "snr" in survey.means else None,
-        "residual_nm": rms_nm("residual_um"),
-        "true_residual_nm": rms_nm("true_residual_um"),
+        "baselines": [name.replace("–", "-") for name in course.baselines],
+        **_scores(contents, tallies, clock),
         "vibration_lines": [
             {"telescope": one.name.replace("–", "-"), **dataclasses.asdict(line)}
             for one in vibrations
             for line in one.lines
         ],
-        "exposures": [_exposure(survey, one) for one in recording.exposures],
+        "exposures": [
+            _exposure(clock, one, _target_at(contents, one["start_frame"]))
+            for one in contents.exposures
+        ],
+        "commands": [
+            {name: one.get(name) for name in ("frame", "source", "command", "message")}
+            | {"utc": clock.utc(one["frame"]), "target": _target_at(contents, one["frame"])}
+            for one in contents.events
+            if one["kind"] == "commanded"
+        ],
+        "targets": targets,
     }
-    return figures | {"findings": _findings(survey, figures)}
+    of_locks = [
+        f"{one['target'] or NO_TARGET}: {finding}" if len(targets) > 1 else finding
+        for one in targets
+        # Nobody expects a lock before the first star is named.
+        if one["target"] or one["lock_time_s"] is not None or len(targets) == 1
+        for finding in one["findings"]
+    ]
+    others = other_findings(contents, clock, figures)
+    return figures | {"findings": [*contents.remarks, *of_locks, *others]}
+
+
+def of_target(survey: Survey) -> Figures:
+    contents, tallies, clock = survey.contents, survey.tallies, survey.course.clock
+    first, scores = contents.stretches[0], _scores(contents, tallies, clock)
+    locked = [one for one in tallies if one.lock_frame is not None]
+    lock_s = scores["lock_time_s"]
+    return {
+        "number": first.target_number,
+        "target": first.target,
+        "stretch": contents.numbers,
+        "modes": _distinct([one.stretch.mode for one in locked or tallies]),
+        "lock_after_s": None if lock_s is None else lock_s - clock.time_s(first.first_frame),
+        **scores,
+        "exposures": len(contents.exposures),
+        "stretches": [_of_stretch(one, clock) for one in tallies],
+        "findings": lock_findings(contents, tallies),
+    }
+
+
+def _target_at(contents: Contents, frame: int) -> str | None:
+    return contents.stretches[int(contents.stretch_indices(np.array([frame]))[0])].target
+
+
+def _of_stretch(tally: Tally, clock: Clock) -> Figures:
+    stretch = tally.stretch
+    background_e = 0.0 if stretch.background_e is None else float(stretch.background_e.sum())
+    return {
+        "number": stretch.number,
+        "mode": stretch.mode,
+        "frame_period_s": stretch.frame_period,
+        "law": stretch.settings.get("control", {}).get("law"),
+        "background_e": background_e,
+        **_scores(tally.contents, [tally], clock),
+    }
+
+
+def _scores(contents: Contents, tallies: Sequence[Tally], clock: Clock) -> Figures:
+    means, first_frame = means_of(tallies), contents.stretches[0].first_frame
+    unrecorded = sum(gap["unrecorded"] for gap in contents.gaps)
+    locks = [one.lock_frame for one in tallies if one.lock_frame is not None]
+    names = contents.telescope_names
+
+    def rms_nm(name: str) -> Any:
+        return (1000 * np.sqrt(means[name])).tolist() if name in means else None
+
+    return {
+        "start_utc": clock.utc(first_frame),
+        "duration_s": clock.duration_s(first_frame, tallies[-1].last_frame),
+        "frames": contents.frames,
+        "missed_frames": sum(gap["frames"] for gap in contents.gaps) - unrecorded,
+        "unrecorded_frames": unrecorded,
+        "lock_time_s": clock.time_s(locks[0]) if locks else None,
+        "locked_share": float(means["tracking"][0]),
+        "left_out": [name for name, share in zip(names, means["in_use"], strict=True) if share < 1],
+        "fringe_jumps": sum(one.fringe_jumps for one in tallies),
+        "tracked_share": means["tracked"].tolist(),
+        "snr": means["snr"].tolist() if "snr" in means else None,
+        "flux_per_s": means["flux"].tolist() if "flux" in means else None,
+        "residual_nm": rms_nm("residual_um"),
+        "true_residual_nm": rms_nm("true_residual_um"),
+    }
+
+
+def _exposure(clock: Clock, exposure: Figures, target: str | None) -> Figures:
+    start = exposure["start_frame"]
+    if not (clock.knows(start) and clock.knows(exposure["end_frame"])):
+        return exposure | dict.fromkeys(["target", "start_utc", "start_s", "duration_s"])
+    return exposure | {
+        "target": target,
+        "start_utc": clock.utc(start),
+        "start_s": clock.time_s(start),
+        "duration_s": clock.duration_s(start, exposure["end_frame"]),
+    }
+
+
+def _distinct(values: Sequence[str | None]) -> list[str]:
+    return [value for value in dict.fromkeys(values) if value]
+
+
+def overall(values: Sequence[float | None] | None, power: int = 2) -> float | None:
+    """The rms of those that are known, or with a power of 1 their mean."""
+    known = [value**power for value in values or () if value is not None and math.isfinite(value)]
+    return float((sum(known) / len(known)) ** (1 / power)) if known else None
 
 
 def percent(share: float) -> str:
     """Only all of it is 100%."""
+    if math.isnan(share):
+        return "–"
     return "100%" if share == 1 else f"{min(share, 0.999):.1%}"
-
-
-def _exposure(survey: Survey, exposure: dict[str, Any]) -> dict[str, Any]:
-    start, period_s = exposure["start_frame"], survey.recording.frame_period
-    return exposure | {
-        "start_utc": survey.utc(start),
-        "start_s": start * period_s,
-        "duration_s": (exposure["end_frame"] + 1 - start) * period_s,
-    }
-
-
-def _findings(survey: Survey, figures: dict[str, Any]) -> list[str]:
-    """What went wrong, in sentences."""
-    recording, period_s = survey.recording, survey.recording.frame_period
-    found = list(survey.contents.remarks)
-    if survey.lock_frame is None:
-        found.append("There was never a lock on all the telescopes.")
-    elif figures["locked_share"] < _LOW_LOCKED_SHARE:
-        found.append(f"The lock was complete for only {figures['locked_share']:.1%} of the time.")
-    if survey.lock_frame is not None and not any(figures["tracked_share"]):
-        found.append("No phase could be used. In an OPDC table, only rows of STATE 3 count.")
-    shares = np.nanmean(survey.envelopes["locked"].mean, axis=0)
-    for name, share in zip(survey.contents.telescope_names, shares, strict=True):
-        if share == 0 < shares.max():
-            found.append(f"Telescope {name} was never locked.")
-        elif share < _LOW_LOCKED_SHARE * shares.max():
-            found.append(f"Telescope {name} was locked for only {share:.1%} of the time.")
-    if count := figures["unrecorded_frames"]:
-        found.append(f"Frames that were not recorded: {count:,}, or {count * period_s:.1f} s.")
-    if count := figures["missed_frames"]:
-        share = count / (count + recording.frames)
-        found.append(f"Frames that the loop missed: {count:,}, or {share:.2%}.")
-    spoilt = [one for one in recording.exposures if one["fringe_jumps"] or one["locked_share"] < 1]
-    if spoilt:
-        of_all = f"{len(spoilt)} of {len(recording.exposures)}"
-        found.append(f"Exposures with a fringe jump, or with time out of lock: {of_all}.")
-    warnings = [event for event in recording.events if event["is_warning"]]
-    firsts = {event["kind"]: event for event in reversed(warnings)}
-    for kind, count in Counter(event["kind"] for event in warnings).items():
-        more = f" ({count} warnings of this kind)" * (count > 1)
-        found.append(
-            f"At {firsts[kind]['frame'] * period_s:.1f} s: {firsts[kind]['message']}{more}"
-        )
-    return found

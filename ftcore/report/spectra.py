@@ -16,9 +16,12 @@ _AMPLE_SEGMENTS = (10, 5)  # Of the two longer lengths.
 class Spectra:
     def __init__(self, baselines: int, period_s: float) -> None:
         self._trials = [Welch(length, baselines, period_s) for length in _SEGMENT_FRAMES]
+        self.tracked_frames = 0.0
+        """The mean over the baselines."""
 
     def add(self, frames: NDArray[np.int64], residual_um: Array, open_loop_um: Array) -> None:
         """Take rows that are NaN where not tracked. No segment spans two calls."""
+        self.tracked_frames += np.isfinite(open_loop_um).sum() / open_loop_um.shape[1]
         breaks = np.flatnonzero(np.diff(frames) > _SEGMENT_FRAMES[-1]) + 1
         for rows in np.split(np.arange(len(frames)), breaks):
             these = frames[rows]

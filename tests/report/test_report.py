@@ -1,5 +1,4 @@
 import base64
-from html.parser import HTMLParser
 
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ import ftcore
 from ftcore.report.lines import vibrations
 from ftcore.report.spectra import Spectra, reverse_cumulative_nm
 from ftcore.report.survey import Survey
-from tests.helpers.recordings import baselines, invoke, line, recorded
+from tests.helpers.recordings import Page, baselines, invoke, line, recorded
 from tests.helpers.support import dark, jump, rms_nm
 
 MARKUP = "<script>alert(1)</script>$\\x$"
@@ -31,20 +30,6 @@ class Spectrograph:
             await tracker.sleep(1)
             async with tracker.exposure():
                 await tracker.sleep(1)
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.addresses, self.text = [], [], []
-        self.feed(path.read_text())
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.addresses += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, text):
-        self.text.append(text)
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +57,7 @@ def test_the_page_tells_what_happened_and_needs_nothing_else(night):
     assert figures["residual_nm"][0] == pytest.approx(rms_nm(seen.residual_um[900:, 0]), rel=0.05)
     assert any(finding.startswith("Telescope 4") for finding in figures["findings"])
     page = Page(output)
+    assert "Targets" not in page.text
     assert "script" not in page.tags
     assert page.text.count(MARKUP) == 2
     assert all(address.startswith(("#", "data:")) for address in page.addresses)
@@ -103,10 +89,10 @@ def test_a_night_with_no_fringes_gets_a_page_that_says_so(tmp_path, monkeypatch)
 
 
 def test_the_figures_do_not_depend_on_how_the_rows_are_cut_into_blocks(night, monkeypatch):
-    whole = Survey(ftcore.read_telemetry(night[0]), lambda rows: None)
+    whole = Survey(ftcore.read_telemetry(night[0]), lambda rows: None).course
     monkeypatch.setattr("ftcore.recording.recording._BLOCK_BYTES", 200_000)
     sizes = []
-    pieces = Survey(ftcore.read_telemetry(night[0]), sizes.append)
+    pieces = Survey(ftcore.read_telemetry(night[0]), sizes.append).course
     assert len(sizes) > 10
     for name, envelope in whole.envelopes.items():
         np.testing.assert_allclose(pieces.envelopes[name].mean, envelope.mean, atol=1e-9)
