@@ -83,7 +83,7 @@ class Knowledge:
             raise InputError(
                 f"it has {actuators.telescopes} actuators for {known.telescopes} telescopes"
             )
-        if not backend.modes or known.shape is None:
+        if not _offers_modes(backend) or known.shape is None:
             return known
         if backend.mode is None or backend.mode not in backend.modes:
             raise InputError(f"its mode must be one of its modes, not {backend.mode!r:.60}")
@@ -279,6 +279,12 @@ class Knowledge:
             faults.append(f"a frame period of {period_s:g} s, not {ours_s}{whose}")
         if faults:
             raise InputError(f"{path} is not for this backend: it has {'; '.join(faults)}")
+
+
+def _offers_modes(backend: Described) -> bool:
+    """A backend from before there were modes may have its own `modes`, with another meaning."""
+    modes: object = backend.modes
+    return isinstance(modes, Mapping) and any(isinstance(one, CameraMode) for one in modes.values())
 
 
 def _without_taps(modes: Modes) -> Modes:

@@ -47,7 +47,7 @@ def make_backend(
         )
     if settings.calibration or known.spec or not hasattr(backend, "calibration"):
         backend.calibration = known.calibration()
-    elif backend.modes or backend.calibration.modes:
+    elif known.offered or backend.calibration.modes:
         backend.calibration = with_modes(backend.calibration, known.camera_modes())
     return backend
 

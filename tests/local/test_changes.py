@@ -207,7 +207,9 @@ async def test_on_the_wall_clock_the_time_that_a_camera_takes_to_change_is_count
 
 
 async def test_a_backend_with_no_modes_and_no_delay_lines_says_so():
-    async with Faulty().tracker() as tracker:
+    backend = Faulty()
+    backend.modes, backend.mode = ["cds", "ndr"], "cds"  # The vendor's, of another meaning.
+    async with backend.tracker() as tracker:
         assert (tracker.modes, tracker.status.mode) == ((), None)
         with pytest.raises(ftcore.InputError, match="no camera modes"):
             await tracker.set_mode("slow")
