@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from ftcore.base.checks import MAX_NAME_LETTERS, flag
+from ftcore.base.checks import MAX_NAME_LETTERS
 from ftcore.base.errors import BusyError, FtcoreError, InputError, TrackerError, suggestion
 from ftcore.calibration.limits import MAX_TELESCOPES
 from ftcore.telemetry.status import Status
@@ -43,9 +43,6 @@ class Command(BaseModel):
 
 class Forceful(Command):
     force: bool = Field(default=False, description="Go ahead during another source's exposure.")
-
-    def __init__(self, /, force: bool = False, **values: Any) -> None:
-        super().__init__(force=flag("force", force), **values)  # type: ignore[call-arg]
 
     def spoils(self, exposed: set[int], status: Status) -> bool:
         return True

@@ -117,14 +117,16 @@ class Tracker:
         if not names:
             raise InputError("control names no setting to change")
         values = settings.model_dump(mode="json", include=names)
-        return await self._steer(commands.Configure(control=values, force=force))
+        return await self._steer(commands.Configure(control=values, force=flag("force", force)))
 
     async def set_telescopes(self, telescopes: Iterable[int] | None, *, force: bool = False) -> int:
         """Say which telescopes count, from 1, or None for all. The rest are left where they are."""
         await self._enter()
         chosen = self._chosen(telescopes)
         return await self._steer(
-            commands.SetTelescopes(telescopes=list(chosen) if chosen else None, force=force)
+            commands.SetTelescopes(
+                telescopes=list(chosen) if chosen else None, force=flag("force", force)
+            )
         )
 
     async def move_delay_lines(self, move_um: ArrayLike, *, force: bool = False) -> int:
@@ -134,24 +136,32 @@ class Tracker:
         """
         axes: dict[str, int | None] = {"telescopes": (await self._enter()).calibration.telescopes}
         move = finite_array("the move (µm)", move_um, axes, unit="um")
-        return await self._steer(commands.MoveDelayLines(move_um=move.tolist(), force=force))
+        return await self._steer(
+            commands.MoveDelayLines(move_um=move.tolist(), force=flag("force", force))
+        )
 
     async def search(self, *, force: bool = False) -> int:
         """Drop the lock, and look again."""
-        return await self._steer(commands.Search(force=force))
+        return await self._steer(commands.Search(force=flag("force", force)))
 
     async def set_target(self, name: str, *, force: bool = False) -> int:
         """Name a new star. What belonged to the last is forgotten, and the lock is found again."""
-        return await self._steer(commands.SetTarget(name=short_name("a target", name), force=force))
+        return await self._steer(
+            commands.SetTarget(name=short_name("a target", name), force=flag("force", force))
+        )
 
     async def set_mode(self, name: str, *, force: bool = False) -> int:
         """Put the camera in one of `modes`. The mirrors wait, and the lock is found again."""
-        return await self._steer(commands.SetMode(name=short_name("a mode", name), force=force))
+        return await self._steer(
+            commands.SetMode(name=short_name("a mode", name), force=flag("force", force))
+        )
 
     async def take_background(self, seconds: float = 2.0, *, force: bool = False) -> int:
         """Measure the sky with the star away, and subtract it from then on."""
         seconds = number_between("seconds", seconds, *commands.BACKGROUND_S, "s")
-        return await self._steer(commands.TakeBackground(seconds=seconds, force=force))
+        return await self._steer(
+            commands.TakeBackground(seconds=seconds, force=flag("force", force))
+        )
 
     async def start_recording(self) -> int:
         """Start a new run in `record.directory`, unless one is being recorded."""
@@ -164,7 +174,7 @@ class Tracker:
     async def restart_plugin(self, name: str, *, force: bool = False) -> int:
         """Start a plugin that was set aside. It is the same object, and its hooks begin again."""
         return await self._steer(
-            commands.RestartPlugin(name=short_name("a plugin", name), force=force)
+            commands.RestartPlugin(name=short_name("a plugin", name), force=flag("force", force))
         )
 
     async def set_setpoint(self, setpoint: ArrayLike | Waveform | None) -> int:

@@ -282,6 +282,7 @@ async def test_only_so_many_commands_may_wait_and_one_that_is_cancelled_is_not_d
     await asyncio.sleep(0)
     for call in calls[2:16]:
         call.cancel()
+    await asyncio.wait(calls[2:16])
     assert await tracker.set_target("1")  # There is room again.
     results = await asyncio.gather(*calls, return_exceptions=True)
     assert all(isinstance(result, ftcore.BusyError) for result in results[16:])

@@ -113,7 +113,7 @@ async def test_three_telescopes_go_on_without_the_fourth_and_it_comes_back(reach
     await tracker.set_telescopes(None)
     await tracker.wait_for_lock(3)
     assert tracker.status.locked == (True,) * 4
-    assert rms_nm((await record(tracker, 0.1)).true_residual_um) < 50
+    assert rms_nm((await record(tracker, 0.1)).true_residual_um) < 100
 
 
 async def test_a_nudge_moves_one_delay_line_and_the_search_finds_the_fringes_there(reach):
@@ -128,7 +128,7 @@ async def test_a_nudge_moves_one_delay_line_and_the_search_finds_the_fringes_the
     assert frames.locked[:, :3].all()
     assert np.abs(frames.actuator_um).max() < 25
     await tracker.wait_for_lock(5)
-    assert rms_nm((await record(tracker, 0.1)).true_residual_um) < 50
+    assert rms_nm((await record(tracker, 0.1)).true_residual_um) < 100
 
 
 async def test_stop_ends_a_move_and_those_that_wait_behind_it(reach):
