@@ -25,13 +25,17 @@ class Integrator(Struct):
         # As `adaptive`'s fallback, it must stand any latency that might have caused the fall.
         gain = _FALLBACK_SHARE_OF_LIMIT * stability_limit(calibration, SPARE_TAPS)
         if not Law(settings).predicts:
-            gain = settings.integrator_gain or _SHARE_OF_LIMIT * stability_limit(calibration)
+            gain = settings.integrator_gain or default_gain(calibration)
         super().__init__(
             gain=gain,
             command_um=np.zeros(calibration.telescopes),
             error_um=np.zeros(calibration.telescopes),
             outstanding=Response(calibration),
         )
+
+
+def default_gain(calibration: Calibration) -> float:
+    return _SHARE_OF_LIMIT * stability_limit(calibration)
 
 
 def stability_limit(calibration: Calibration, latency_frames: int = 0) -> float:

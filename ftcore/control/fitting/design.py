@@ -31,7 +31,7 @@ _PLAIN_VARIANCE_OVER_PRIOR = 4.0
 _MAX_ADAPTIVE_LAGS = 40  # More help a faint star, but the step's time goes as the square.
 _MAX_ADAPTIVE_STATES = 280
 _HORIZON_FRAMES = 16
-_STEP_PENALTY = 0.02  # The cost of a step in the command, against that of a residual.
+STEP_PENALTY = 0.02  # The cost of a step in the command, against that of a residual.
 
 
 class Autoregression(NamedTuple):
@@ -81,7 +81,7 @@ def build_model(
     transitions = [path_transition(coefficients) for coefficients, _ in rungs]
     modes = mode_matrix(calibration.telescopes)
     if Law(settings).plans_ahead:
-        gains = [optimal_command(row / row.sum(), _STEP_PENALTY * caution**2) for row in taps]
+        gains = [optimal_command(row / row.sum(), STEP_PENALTY * caution**2) for row in taps]
         on_future, memory_gain = map(np.array, zip(*gains, strict=True))
         futures = [modes @ predictors(one, on_future.shape[1]) for one in transitions]
         command_gain = np.einsum("jh,rhjs->rjs", on_future, futures)
