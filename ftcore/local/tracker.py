@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from ftcore.base.errors import BackendError, FtcoreError, TrackerError, words_for
 from ftcore.base.loop_memory import for_a_loop
+from ftcore.local.advising import keep_advising
 from ftcore.local.assembly import assemble, open_hardware
 from ftcore.local.refitting import keep_refitting
 from ftcore.local.remarks import remarks
@@ -50,7 +51,11 @@ class FringeTracker(OwnedTracker):
         engine = parts.engine
         session = LocalSession(parts, self.settings, bool(registry.instruments))
         steering = Steering(session, worker, parts.in_force)
-        jobs = functools.partial(keep_refitting, session, worker), steering.serve
+        jobs = (
+            functools.partial(keep_refitting, session, worker),
+            functools.partial(keep_advising, session, worker),
+            steering.serve,
+        )
 
         def close() -> None:
             try:
