@@ -51,7 +51,7 @@ async def point_at(tracker, magnitude, **star):
     tracker.backend.set_star(magnitude=magnitude, **star)
     await tracker.set_target(f"K = {magnitude}", force=True)
     await tracker.sleep(2)
-    await tracker.set_mode(tracker.status.best_mode, force=True)
+    await tracker.set_mode(tracker.status.best_mode or "slowest", force=True)
 
 
 async def observe(tracker):

@@ -10,8 +10,9 @@ from ftcore.base.errors import BusyError
 from ftcore.calibration import Calibration
 from ftcore.control.setup import Setup
 from ftcore.local.session import LocalSession
+from ftcore.telemetry.block import Telemetry
 
-_LAPSE_FRAMES = 25  # A lock outlives its star by less.
+_LAPSE_FRAMES = 150  # A lock outlives even a faint star by less.
 _LOOK_S = 0.1
 _MIN_FRAMES = 5
 _RAY_SIGMAS = 8.0
@@ -26,8 +27,7 @@ async def measure_background(
     `check` is called many times a second, and may raise.
     """
     calibration, ring = session.calibration, session.engine.recent_frames
-    await session.wait_at_most(_LAPSE_FRAMES * calibration.frame_period)
-    if any(session.status.locked):
+    if await session.wait_at_most(_LAPSE_FRAMES * calibration.frame_period, _unlocked) is None:
         raise BusyError("the loop is locked on fringes; move the star away first")
     total_e, frames, fringe_frames = np.zeros_like(calibration.dark_adu), 0, 0
     look_s = min(_LOOK_S, len(ring.rows) // 4 * calibration.frame_period)
@@ -63,6 +63,10 @@ def electrons(rows: NDArray[Any], calibration: Calibration) -> NDArray[np.float6
     """(frames, channels, outputs), from the valid ones among the engine's `recent_frames`."""
     adu = rows["pixels_adu"][rows["valid"]] - calibration.dark_adu
     return np.where(calibration.bad_pixels, 0.0, adu / calibration.adu_per_electron)
+
+
+def _unlocked(block: Telemetry) -> int | None:
+    return None if block["locked"][-1].any() else 0
 
 
 def _variance(pixels_e: NDArray[np.float64], calibration: Calibration) -> NDArray[np.float64]:
