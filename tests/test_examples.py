@@ -49,12 +49,13 @@ def test_a_whole_night_is_steered_without_a_restart(tmp_path):
     kinds = [event["kind"] for event in night.events]
     assert (kinds.count("plugin_failed"), kinds.count("node_lost")) == (1, 0)
     assert not night.gaps
-    piezo_um = night.volts * night.calibration.actuator_response.sum(axis=1)
+    calibration = night.stretches[0].calibration
+    piezo_um = night.volts * calibration.actuator_response.sum(axis=1)
     assert np.abs(piezo_um).max() <= 30 + 1e-6
     assert np.abs(np.diff(piezo_um, axis=0)).max() <= 4 + 1e-6
     speeds = np.diff(night.delay_line_um, axis=0) / np.diff(night.time_s)[:, None]
     assert np.abs(speeds).max() <= 500.1
-    assert false_frames(night.select(), night.calibration.central_wavelength) == 0
+    assert false_frames(night.select(), calibration.central_wavelength) == 0
 
     command("report", tmp_path / "night", "--output", tmp_path / "night.html", check=True)
     page = (tmp_path / "night.html").read_text()

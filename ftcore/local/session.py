@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 # With no plugin to poll, a lockstep run takes longer strides: about 2 ms of work each.
 _STRIDE_BASELINE_FRAMES = 768
 _RECENT_EVENTS = 200
+_SPARE_SERIALS = 100_000  # for the orders that go out while an exposure is deferred
 
 
 class Errand(NamedTuple):
@@ -63,7 +64,8 @@ class LocalSession(Session):
         self._strides = engine.backend.lockstep and not has_plugins
         self._orders = engine.blank_orders()
         self._monitor = Monitor(self.calibration)
-        self._holds = False
+        self._holds = self._defers = False
+        self._deferred_serial = 0
         self._rows_read = 0
         self._newest: tuple[int, Any] = (-1, None)
 
@@ -91,8 +93,12 @@ class LocalSession(Session):
         return bool(self._newest_row()["fallen_back"])
 
     def change(self, source: Source, **changes: Any) -> Receipt:
+        begins = changes.get("exposures", 0) > self.arbiter.wishes(source).exposures
         if self.arbiter.change(source, **changes):
             self.post()
+        if begins and self._defers:
+            self._deferred_serial = self._deferred_serial or self._orders.serial + _SPARE_SERIALS
+            return Receipt(self._deferred_serial)
         return Receipt(self._orders.serial)
 
     def set_closed(self, closed: bool) -> Receipt:
@@ -121,6 +127,22 @@ class LocalSession(Session):
         finally:
             self._holds = False
             self.post()
+
+    @contextlib.contextmanager
+    def deferring_exposures(self) -> Iterator[None]:
+        """Those that are asked for meanwhile are entered afterwards.
+
+        Or a change that takes longer to prepare than an instrument's readout could never be made.
+        """
+        self._defers = True
+        try:
+            yield
+        finally:
+            self._defers = False
+            if self._deferred_serial:
+                self._orders.serial = max(self._orders.serial, self._deferred_serial)
+                self._deferred_serial = 0
+                self.post()
 
     def renew_orders(self) -> Receipt:
         """Once the engine has been offered other settings."""

@@ -235,11 +235,18 @@ class Steering:
 
     async def _change(self, **changes: Any) -> int:
         """Have the loop take up another setup, and return the first frame that has it."""
+        old = self._session.setup
+        self._refuse_to_spoil()
+        with self._session.deferring_exposures():
+            return await self._replace(
+                old, dataclasses.replace(old, serial=old.serial + 1, **changes)
+            )
+
+    async def _replace(self, old: Setup, setup: Setup) -> int:
         session, engine = self._session, self._engine
-        old = session.setup
-        setup = dataclasses.replace(old, serial=old.serial + 1, **changes)
         reign, fitter = await self._worker.call(self._prepare, setup)
-        self._refuse_to_spoil()  # Exposures and setpoints may have come meanwhile.
+        # Freezes and setpoints may have come meanwhile.
+        session.refuse_to_spoil(self._errand.command, self._errand.source, only_freezes=True)
         session.arbiter.check_limit(setup.control)
         if setup.mode == old.mode:
             engine.offer(setup, reign)

@@ -112,13 +112,14 @@ class Session(ABC):
     async def steer(self, command: Command, source: str) -> int:
         return (await self.timeline.wait_for_result(self.submit(command, source))).applied_frame()
 
-    def refuse_to_spoil(self, command: Command, source: str) -> None:
+    def refuse_to_spoil(self, command: Command, source: str, only_freezes: bool = False) -> None:
         """A freeze with no exposure is taken for one on every telescope."""
         status, spoilt = self.status, []
         for name, other in self.arbiter.statuses.items():
             exposed = {j for one in self.exposures if one._source == name for j in one.telescopes}
             exposed = exposed or set(status.telescopes)
-            if name != source and not other.mobility and command.spoils(exposed, status):
+            frozen = not (other.mobility or (only_freezes and other.exposures))
+            if name != source and frozen and command.spoils(exposed, status):
                 spoilt.append(name)
         if spoilt and not getattr(command, "force", False):
             raise BusyError(

@@ -34,7 +34,8 @@ def false_frames(frames, fringe_um):
     first, second = np.triu_indices(paths_um.shape[1], 1)
     centred = frames.locked[:, first] & frames.locked[:, second] & frames.usable
     apart = (centred & np.isfinite(frames.group_delay_um) & ~near[:, first, second]).any(axis=1)
-    return int((alone | apart | (tracking(frames) & ~near.all(axis=(1, 2)))).sum())
+    idle = ~(frames.in_use[:, :, None] & frames.in_use[:, None, :])
+    return int((alone | apart | (tracking(frames) & ~(near | idle).all(axis=(1, 2)))).sum())
 
 
 def acquire(limit_s, control=None, stay_s=2.0, calibration=None, **sim):

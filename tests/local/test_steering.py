@@ -3,14 +3,16 @@
 import asyncio
 import contextlib
 import datetime
+import threading
 
 import numpy as np
 import pytest
 
 import ftcore
 from ftcore.events import Commanded, PartlyLocked
+from ftcore.realtime.engine import Engine
 from ftcore.testing import record
-from tests.helpers.serving import WAYS, reached
+from tests.helpers.serving import WAYS, reached, served
 from tests.helpers.support import dark, rms_nm, states, tracking
 
 QUIET = {"scenario": "quiet"}
@@ -283,3 +285,32 @@ async def test_the_status_is_stale_once_the_loop_is_gone():
             await tracker.sleep(0.01)
             assert not tracker.status.stale
         assert tracker.status.stale
+
+
+@pytest.mark.parametrize("way", ["embedded", "url"])
+async def test_an_exposure_asked_for_while_a_change_is_prepared_begins_after_it(way, monkeypatch):
+    def slowly(engine, setup):
+        is_preparing.set()
+        may_end.wait(60)
+        return prepare(engine, setup)
+
+    async def expose(tracker):
+        await asyncio.to_thread(is_preparing.wait, 60)
+        async with tracker.exposure() as exposure:
+            await tracker.sleep(0.01)
+        return exposure
+
+    prepare, is_preparing, may_end = Engine.prepare, threading.Event(), threading.Event()
+    monkeypatch.setattr(Engine, "prepare", slowly)
+    sim = QUIET | {"lockstep": False, "mode": "slowest", "snr": 5}
+    async with served(sim=sim) as (host, url), contextlib.AsyncExitStack() as stack:
+        other = ftcore.Tracker("other", host._session)
+        if way == "url":
+            other = await stack.enter_async_context(ftcore.connect(url, name="other"))
+        change = asyncio.create_task(host.configure({"law": "integrator"}))
+        exposing = asyncio.create_task(expose(other))
+        while host.status.mobility:
+            await host.sleep(0.01)
+        await host.stop()  # It waits for nothing.
+        may_end.set()
+        assert (await exposing).start_frame > await change
