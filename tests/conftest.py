@@ -24,7 +24,7 @@ def pytest_sessionstart(session):
     if not hasattr(session.config, "workerinput"):
         warm_ups = [
             "from tests.helpers.support import simulate; simulate(0.01)",
-            "from tests.helpers.plant import Plant; Plant().run(1)\n"
+            "from tests.helpers.scenes.plant import Plant; Plant().run(1)\n"
             "from tests.helpers.ring.nodes import compile_ring; compile_ring()",
         ]
         root = session.config.rootpath

@@ -9,7 +9,7 @@ import pytest
 import ftcore
 from ftcore.realtime import INCLUDE_DIR
 from ftcore.testing import check_backend, record
-from tests.helpers.new_bench import calibrate, tap_error
+from tests.helpers.scenes.new_bench import calibrate, tap_error
 from tests.helpers.support import ROOT, rms_nm, tracking
 
 

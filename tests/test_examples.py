@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 import ftcore
-from tests.helpers.starts import false_frames
+from tests.helpers.scenes.starts import false_frames
 from tests.helpers.support import ROOT, command, python
 
 EXAMPLES = ROOT / "examples"

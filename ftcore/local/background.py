@@ -56,7 +56,7 @@ def in_other_mode(setup: Setup, mode: str) -> NDArray[np.float64]:
     old_s, new_s = modes[str(setup.mode)].exposure_s, modes[mode].exposure_s
     assert old_s is not None
     assert new_s is not None
-    return np.asarray(setup.background_e) * (new_s / old_s)
+    return np.asarray(np.multiply(setup.background_e, new_s / old_s))
 
 
 def electrons(rows: NDArray[Any], calibration: Calibration) -> NDArray[np.float64]:

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from tests.benchmarks.common import SEEDS, in_parallel, sky, table
-from tests.helpers.starts import acquire, unsaturated
+from tests.helpers.scenes.starts import acquire, unsaturated
 
 RANGE_UM = 200
 LIMIT_S = 15

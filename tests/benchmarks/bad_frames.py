@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from tests.benchmarks.common import RUN_S, SEEDS, SETTLED_S, in_parallel, sky, table
-from tests.helpers.new_bench import FRAME_FAULTS, one_in_300
+from tests.helpers.scenes.new_bench import FRAME_FAULTS, one_in_300
 from tests.helpers.support import between, rms_nm, simulate, tracking
 
 LAWS = ("adaptive", "gravity", "integrator")

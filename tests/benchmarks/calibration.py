@@ -7,7 +7,7 @@ import numpy as np
 
 import ftcore
 from tests.benchmarks.common import RUN_S, SEEDS, SETTLED_S, in_parallel, sky, table
-from tests.helpers.new_bench import (
+from tests.helpers.scenes.new_bench import (
     calibrate,
     calibrate_modes,
     hidden,

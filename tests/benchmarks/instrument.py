@@ -3,7 +3,7 @@
 import numpy as np
 
 from tests.benchmarks.common import SEEDS, in_parallel, table
-from tests.helpers.gra4mat_scenes import chopping, chromatic_nm, contrast_kept
+from tests.helpers.scenes.gra4mat_scenes import chopping, chromatic_nm, contrast_kept
 
 
 def water(wavelength_um, scale):

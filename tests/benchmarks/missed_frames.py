@@ -4,8 +4,8 @@ import itertools
 
 from tests.benchmarks.common import RUN_S, SEEDS, SETTLED_S, data, in_parallel, sky, table
 from tests.benchmarks.rough_skies import COLUMNS, cells
-from tests.helpers.gusts import coude_sky
-from tests.helpers.missed_frames import missing_frames
+from tests.helpers.scenes.gusts import coude_sky
+from tests.helpers.scenes.missed_frames import missing_frames
 from tests.helpers.support import PERIOD_S, rms_nm
 
 SHARES = (0, 0.01, 0.03, 0.1, 0.2)

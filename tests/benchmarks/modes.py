@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ftcore.testing import record, simulated_tracker
 from tests.benchmarks.common import SEEDS, data, table
-from tests.helpers.gusts import coude_sky
+from tests.helpers.scenes.gusts import coude_sky
 from tests.helpers.support import true_nm
 
 MODES = ("fast", "normal", "slow", "slowest")

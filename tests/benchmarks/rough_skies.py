@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from tests.benchmarks.common import RUN_S, SEEDS, SETTLED_S, data, in_parallel, table
-from tests.helpers.gusts import KINDS, coude_sky, gusty_sky
+from tests.helpers.scenes.gusts import KINDS, coude_sky, gusty_sky
 from tests.helpers.support import rms_nm, simulate, true_nm
 
 COUDE = {"M1 to M7": False, "M1 to M7, measured combiner": True}

@@ -13,7 +13,7 @@ from ftcore.control.fitting.fitter import Fitter
 from ftcore.testing import record, simulated_tracker
 from tests.benchmarks.common import sky, table
 from tests.control.test_paper import dense_twin
-from tests.helpers.plant import Plant, shaking
+from tests.helpers.scenes.plant import Plant, shaking
 from tests.helpers.support import command
 
 ROUNDS = 7

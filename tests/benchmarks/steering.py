@@ -9,7 +9,7 @@ import numpy as np
 
 import ftcore
 from tests.benchmarks.common import SEEDS, in_parallel, sky, table
-from tests.helpers.changes import Cost, change_mode, change_settings, with_background
+from tests.helpers.scenes.changes import Cost, change_mode, change_settings, with_background
 from tests.helpers.support import between, rms_nm, tracking
 
 LAWS = ("adaptive", "gravity", "integrator")

@@ -6,7 +6,7 @@ from astropy.io import fits
 
 from ftcore import Calibration, InputError
 from ftcore.air import DRY_AIR_MOL_PER_M3, band_delays, path_per_column
-from tests.helpers.plant import TAPS, WAVELENGTHS, calibration
+from tests.helpers.scenes.plant import TAPS, WAVELENGTHS, calibration
 
 GOOD = {"wavelengths": WAVELENGTHS, "v2pm": calibration().v2pm, "actuator_response": TAPS}
 

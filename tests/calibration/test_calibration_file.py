@@ -13,7 +13,7 @@ from ftcore import Calibration, InputError
 from ftcore.calibration import arguments_of
 from ftcore.calibration.own_file import write_calibration
 from tests.calibration.test_calibration import write_p2vm
-from tests.helpers.plant import TAPS, WAVELENGTHS, calibration
+from tests.helpers.scenes.plant import TAPS, WAVELENGTHS, calibration
 
 V2PM = calibration().v2pm
 

@@ -17,7 +17,7 @@ from ftcore.commissioning import outputs
 from ftcore.commissioning.procedure import Procedure
 from ftcore.local.hardware import make_backend
 from tests.calibration.test_calibration import write_p2vm
-from tests.helpers.new_bench import tap_error
+from tests.helpers.scenes.new_bench import tap_error
 
 SIM = ["--frames=300", "--set=sim.lockstep=true", "--set=sim.telescopes=2"]
 

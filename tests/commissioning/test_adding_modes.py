@@ -13,7 +13,13 @@ from ftcore.nodes.words import calibration_to_json
 from ftcore.realtime import CameraMode, Switch
 from ftcore.runtime.plugins.registry import Registry
 from ftcore.testing import check_backend
-from tests.helpers.new_bench import SLEW_UM, calibrate, calibrate_modes, residuals_nm, tap_error
+from tests.helpers.scenes.new_bench import (
+    SLEW_UM,
+    calibrate,
+    calibrate_modes,
+    residuals_nm,
+    tap_error,
+)
 from tests.helpers.toy_bench import (
     MODES,
     TAPS,

@@ -5,7 +5,14 @@ import ftcore
 from ftcore.commissioning import bench
 from ftcore.commissioning.bench import MeasurementError, StoppedError
 from ftcore.realtime import ActuatorSpec, Frame, Switch
-from tests.helpers.new_bench import FRAME_FAULTS, calibrate, hidden, one_in_300, tap_error, track
+from tests.helpers.scenes.new_bench import (
+    FRAME_FAULTS,
+    calibrate,
+    hidden,
+    one_in_300,
+    tap_error,
+    track,
+)
 from tests.helpers.support import measured_sky, simulate, tracking, true_nm
 from tests.helpers.toy_bench import ABCD, TAPS, Toy, fails, true_calibration
 

@@ -10,8 +10,8 @@ from ftcore.realtime.engine import Engine
 from ftcore_sim import SimSettings
 from ftcore_sim.simulator import Simulator
 from tests.helpers.faulty_backend import Faulty
-from tests.helpers.plant import calibration
-from tests.helpers.starts import TWO_CHANNELS, acquire, false_frames, unsaturated
+from tests.helpers.scenes.plant import calibration
+from tests.helpers.scenes.starts import TWO_CHANNELS, acquire, false_frames, unsaturated
 from tests.helpers.support import PERIOD_S, between, dark, jump, rms_nm, simulate, states, tracking
 
 both_shapes = pytest.mark.parametrize("channel_shape", ["boxcar", "gaussian"])

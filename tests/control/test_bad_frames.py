@@ -6,7 +6,7 @@ import pytest
 from ftcore.events import PixelsSaturated
 from ftcore.testing import record
 from tests.helpers.faulty_backend import Faulty
-from tests.helpers.new_bench import FRAME_FAULTS, one_in_300
+from tests.helpers.scenes.new_bench import FRAME_FAULTS, one_in_300
 from tests.helpers.support import HALF_FRINGE_UM, between, simulate, tracking, true_nm
 
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ftcore
-from tests.helpers.plant import Plant, calibration, shaking
+from tests.helpers.scenes.plant import Plant, calibration, shaking
 from tests.helpers.support import rms_nm
 
 every_law = pytest.mark.parametrize("law", ["adaptive", "gravity", "integrator"])

@@ -11,8 +11,8 @@ from ftcore.control.fitting.gusts import with_gusts
 from ftcore.control.fitting.refusal import FitRefusedError, refuse_unsafe
 from ftcore.control.fitting.series import Series
 from ftcore.control.fitting.vector import fit_vector
-from tests.helpers.missed_frames import missing_frames
-from tests.helpers.plant import Plant, calibration, shaking
+from tests.helpers.scenes.missed_frames import missing_frames
+from tests.helpers.scenes.plant import Plant, calibration, shaking
 from tests.helpers.support import dark, rms_nm, simulate, true_nm
 
 PRIOR = design.prior(calibration(3), ControlSettings(model_order=8))

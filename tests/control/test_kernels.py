@@ -13,7 +13,7 @@ from ftcore.compiled.lanes import padded
 from ftcore.control import algebra, geometry
 from ftcore.control.finding import white_light
 from ftcore.control.sensing import window
-from tests.helpers.plant import Plant, calibration
+from tests.helpers.scenes.plant import Plant, calibration
 
 seeds = st.integers(0, 2**32)
 

@@ -8,8 +8,8 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from ftcore.control.fitting.design import path_transition, prior_of_a_baseline
-from tests.helpers.dense_paper import DensePaper, M
-from tests.helpers.plant import Plant, calibration, shaking, textbook_abcd
+from tests.helpers.scenes.dense_paper import DensePaper, M
+from tests.helpers.scenes.plant import Plant, calibration, shaking, textbook_abcd
 from tests.helpers.support import rms_nm
 
 

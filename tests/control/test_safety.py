@@ -4,9 +4,9 @@ import pytest
 from ftcore.events import FellBack, Recovered
 from ftcore_sim.bench.instrument import build_calibration
 from ftcore_sim.settings import SimSettings
-from tests.helpers.gusts import coude_sky, gusty_sky
-from tests.helpers.missed_frames import missing_frames
-from tests.helpers.plant import Plant, calibration, shaking
+from tests.helpers.scenes.gusts import coude_sky, gusty_sky
+from tests.helpers.scenes.missed_frames import missing_frames
+from tests.helpers.scenes.plant import Plant, calibration, shaking
 from tests.helpers.support import (
     between,
     measured_sky,

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ftcore
-from tests.helpers.plant import WAVELENGTHS, Plant, calibration, textbook_abcd
+from tests.helpers.scenes.plant import WAVELENGTHS, Plant, calibration, textbook_abcd
 
 
 def seen_without_moving(plant, frames):

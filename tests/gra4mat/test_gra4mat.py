@@ -4,7 +4,7 @@ import pytest
 from ftcore import InputError
 from ftcore.testing import simulated_tracker
 from ftcore_gra4mat.dispersion import dispersion_ratio
-from tests.helpers.gra4mat_scenes import chopping, chromatic_nm, contrast_kept, observe
+from tests.helpers.scenes.gra4mat_scenes import chopping, chromatic_nm, contrast_kept, observe
 
 
 @pytest.mark.parametrize(

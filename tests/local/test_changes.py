@@ -15,9 +15,9 @@ import ftcore
 from ftcore.testing import record, science_path_um, simulated_tracker
 from ftcore_sim import SimSettings
 from ftcore_sim.simulator import Simulator
-from tests.helpers.changes import change_mode, change_settings, with_background
 from tests.helpers.faulty_backend import Faulty
 from tests.helpers.recordings import needs_fitsverify
+from tests.helpers.scenes.changes import change_mode, change_settings, with_background
 from tests.helpers.support import between, dark, jump, rms_nm
 
 QUIET = {"scenario": "quiet"}

@@ -6,7 +6,7 @@ from ftcore.realtime import ActuatorSpec, CameraSpec, Frame, PythonBackend
 from ftcore.testing import check_backend, record, simulated_tracker
 from ftcore_sim.simulator import Simulator
 from tests.calibration.test_calibration import write_p2vm
-from tests.helpers.new_bench import hidden
+from tests.helpers.scenes.new_bench import hidden
 from tests.helpers.support import tracking
 from tests.helpers.toy_bench import ACTUATORS, TAPS, Offer, Toy, fails, true_calibration
 

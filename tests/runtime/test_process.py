@@ -42,7 +42,7 @@ ENDINGS = {
 FORKS = """
 import numpy as np
 from ftcore.base.loop_memory import for_a_loop
-from tests.helpers.plant import Plant
+from tests.helpers.scenes.plant import Plant
 
 def exit_code(child):
     return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])

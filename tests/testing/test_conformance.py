@@ -11,7 +11,7 @@ from ftcore.realtime import CameraMode, Frame, Port, Switch
 from ftcore.realtime.devices.driver import READ, WRITE
 from ftcore.testing import check_backend, conformance
 from tests.helpers.faulty_backend import doubles
-from tests.helpers.new_bench import hidden
+from tests.helpers.scenes.new_bench import hidden
 from tests.helpers.toy_bench import MODES, TAPS, Toy, ToyWithModes, fails, true_mode
 
 LIVE_ONLY = {"pace", "timeout", "newest"}

@@ -10,7 +10,7 @@ from ftcore.calibration import arguments_of
 from ftcore.testing import record, simulated_tracker
 from ftcore_sim import SimSettings
 from ftcore_sim.simulator import Simulator
-from tests.helpers.starts import false_frames
+from tests.helpers.scenes.starts import false_frames
 from tests.helpers.support import jumps, rms_nm, tracking
 
 
