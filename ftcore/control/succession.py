@@ -26,6 +26,7 @@ from ftcore.control.stages.acquire import forget_fringes
 from ftcore.control.stages.guard import allow_for_taps
 
 _UNKNOWN_OFFSET_FRINGES = 0.25
+_SETTLING_FRAMES = 100  # Until new windows have filled, their noise could pass for a jump.
 
 
 class Reign(Struct):
@@ -101,6 +102,7 @@ def take_over(reign: Reign, old: Core) -> None:
     elif reign.new_windows:
         inherit_closures(core.phase_closures, old.phase_closures)
         inherit_closures(core.group_closures, old.group_closures)
+        core.white_light.settling_frames = 0 if reign.relinks else _SETTLING_FRAMES
     if reign.relinks:
         forget_light(core.search)
         for baseline in range(core.geometry.baselines):

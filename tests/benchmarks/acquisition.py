@@ -67,7 +67,7 @@ def summary(results, reach_um):
             in_time = sum(time_s <= LIMIT_S for time_s in times_s)
             cells += [
                 f"{in_time} of {len(times_s)}",
-                f"{np.median(times_s):.1f}, {max(times_s):.1f}",
+                f"{np.median(times_s):.1f}, {max(times_s):.1f}".replace("inf", f"over {LIMIT_S}"),
             ]
         rows.append((name, len(ours), sum(o.false_frames for _, o in ours), *cells))
     header = ["Starts", "False frames", "Locked, S/N 8 up", "median, longest (s)"]

@@ -32,6 +32,13 @@ def test_a_binary_stays_on_its_fringe_through_a_change_of_law(old, new):
     assert cost.just_after_nm < (400 if "integrator" in (old, new) else 170)
 
 
+def test_windows_that_are_still_filling_make_no_false_jump():
+    assert (
+        change_settings({"law": "integrator"}, {"law": "adaptive"}, scenario="at", seed=1).jumps
+        == 0
+    )
+
+
 async def test_a_setting_that_does_not_bear_on_tracking_changes_no_bit_of_it():
     async def volts(*changes):
         async with simulated_tracker(control={"fit_period_s": 100}) as tracker:

@@ -16,6 +16,7 @@ _MIN_CHI2_GAIN = 20.0
 
 class WhiteLight(Struct):
     undecided: bool  # The error has not come near zero since the last correction.
+    settling_frames: int  # left in which no correction is made
     error_um: Floats1  # (baselines,) Ψ − Ψ̂ − Ψ_CP
     dispersion_um: Floats1  # the part of it that telescopes can explain; NaN where unknown
     zero_um: Floats1  # Ψ_ZeroGD

@@ -66,6 +66,9 @@ def track_white_light(core: Core) -> None:
     geometry, links, delay, white = core.geometry, core.links, core.group_delay, core.white_light
     _update_group_delays(core)
     measure_errors(white, geometry, delay, core.group_closures.offset_um)
+    if white.settling_frames > 0:
+        white.settling_frames -= 1
+        return
     settled = True
     for baseline in range(geometry.baselines):
         settled &= bool(links.centred[baseline] or not delay.ready[baseline])
