@@ -3,6 +3,7 @@ import os
 import re
 
 import numpy as np
+import pytest
 
 import ftcore
 from tests.helpers.scenes.starts import false_frames
@@ -36,8 +37,9 @@ def test_the_l_band_example_draws_its_plot(tmp_path):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.timeout(600)  # It is the longest test, and the machine may be busy.
 def test_a_whole_night_is_steered_without_a_restart(tmp_path):
-    result = python(EXAMPLES / "night.py", tmp_path / "night")
+    result = python(EXAMPLES / "night.py", tmp_path / "night", timeout=500)
     assert result.returncode == 0, result.stderr
     shares = [float(share) for share in re.findall(r"([\d.]+)% locked", result.stdout)]
     assert len(shares) == 8

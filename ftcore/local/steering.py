@@ -117,12 +117,9 @@ class Steering:
         setup, first = self._session.setup, self._engine.backend.calibration
         if not first.modes:
             raise InputError(f"backend {self._session.settings.backend!r} has no camera modes")
-        spelling = {name.lower(): name for name in first.modes} | {
-            name: name for name in first.modes
-        }
-        name = spelling.get(command.name) or spelling.get(
-            command.name.strip().lower(), command.name
-        )
+        name = command.name
+        if name not in first.modes:
+            name = {one.lower(): one for one in first.modes}.get(name.strip().lower(), name)
         if name in first.modes and not first.modes[name].calibrated:
             from ftcore.local.hardware import uncalibrated_mode
 
@@ -148,8 +145,9 @@ class Steering:
         return frame, f"measured a background of {background_e.sum():.4g} e⁻ in a frame"
 
     async def start_recording(self, command: commands.StartRecording) -> Done:
-        session = self._session
+        session, words = self._session, "left the recording running"
         if session.recorder is None:
+            words = "started the recording"
             await self._worker.call(self._check_folder)
             from ftcore.recording.recorder import Recorder
 
@@ -159,17 +157,18 @@ class Steering:
             context = self._in_force, session.setup, self._engine.backend.lockstep, after
             session.recorder = Recorder(session.settings.record, *context)
         folder = session.recorder.folder
-        return await session.acknowledgement(session.post()), f"has it recording to {folder}"
+        return await session.acknowledgement(session.post()), f"{words} in {folder}"
 
     async def stop_recording(self, command: commands.StopRecording) -> Done:
         session = self._session
         frame = await session.acknowledgement(session.post())
-        self._tell(frame, "stopped the recording")
-        if (recorder := session.recorder) is not None:
-            session.recorder, self._closing = None, recorder
-            await self._worker.call(recorder.close)
-            for event in recorder.take_events():
-                session.publish(event)
+        if (recorder := session.recorder) is None:
+            return frame, "found no recording to stop"
+        self._tell(frame, "stopped the recording")  # First, so that the recording has it.
+        session.recorder, self._closing = None, recorder
+        await self._worker.call(recorder.close)
+        for event in recorder.take_events():
+            session.publish(event)
         return frame, ""
 
     async def restart_plugin(self, command: commands.RestartPlugin) -> Done:
@@ -214,9 +213,8 @@ class Steering:
         if session.newest is None or session.newest["silent"][-1]:
             raise BusyError("the camera is silent, so nothing says where the delay lines are")
         start_um = np.array(session.status.delay_line_um)
-        for line in np.flatnonzero(
-            (np.abs(start_um + move_um) > backend.delay_line_range_um) & (move_um != 0)
-        ):
+        too_far = np.abs(start_um + move_um) > backend.delay_line_range_um
+        for line in np.flatnonzero(too_far & (move_um != 0)):
             raise InputError(
                 f"delay line {line + 1} would be at {start_um[line] + move_um[line]:.7g} µm, "
                 f"beyond its range of ±{backend.delay_line_range_um:g} µm"

@@ -137,7 +137,8 @@ class Exposure:
         """Return how long each row vouches for. It stands for the frames missed just before it."""
         spans_ns = np.diff(times_ns(block), prepend=self._end_ns)
         self._end_ns += int(spans_ns.sum())
-        self.frames = int(block["frame"][-1]) + 1 - self.start_frame
+        steps = np.diff(block["frame"], prepend=self.start_frame + self.frames - 1)
+        self.frames += int(steps.sum())
         if self.start_utc is not None:
             self.end_utc = utc_of(block["utc_ns"][-1])
         if block.lost:
@@ -146,4 +147,6 @@ class Exposure:
         self._missed_frames = int(block["missed_frames"][-1])
         # A lock on both sides of a long pause says nothing of the time between.
         most = max(round(_MAX_COAST_S / block.frame_period), _MAX_COAST_FRAMES)
-        return np.where(missed > most, round(block.frame_period * 1e9), spans_ns)
+        period_ns = round(block.frame_period * 1e9)
+        uncounted = spans_ns / period_ns - steps  # while the camera was changing its mode
+        return np.where(missed + uncounted > most + 0.5, period_ns, spans_ns)

@@ -213,6 +213,19 @@ async def test_on_the_wall_clock_the_time_that_a_camera_takes_to_change_is_count
     assert abs(frames.utc_ns[-1] / 1e9 - time.time()) < 60
 
 
+async def test_an_exposure_does_not_count_a_failed_change_of_mode_as_locked():
+    backend = Moody(False, ["slowest"], snr=8, mode="slow", atmosphere=False)
+    backend.mode = "slow"
+    async with backend.tracker() as tracker:
+        await tracker.start()
+        await tracker.wait_for_lock(30)
+        async with tracker.exposure() as exposure:
+            with pytest.raises(ftcore.TrackerError):
+                await tracker.set_mode("slowest")
+            await tracker.sleep(0.05)
+    assert exposure.seconds * (1 - exposure.locked_share) > 0.59
+
+
 async def test_a_backend_with_no_modes_and_no_delay_lines_says_so():
     backend = Faulty()
     backend.modes, backend.mode = ["cds", "ndr"], "cds"  # The vendor's, of another meaning.
