@@ -18,7 +18,8 @@ from ftcore.control.settings import ControlSettings
 from ftcore.control.setup import Setup
 from ftcore.control.succession import Reign, plan_reign
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend, check_ports, first_mode
-from ftcore.realtime.loop import HALT, PAUSE, Loop, offer_reign, park, run_frames
+from ftcore.realtime.frames import offer_reign, park, run_frames
+from ftcore.realtime.loop import HALT, PAUSE, Loop
 
 MAX_MODE_CHANGE_S = 10.0
 
