@@ -93,8 +93,9 @@ def _deliver(camera: Camera, pixels: int, stamp: int, feedback: int) -> None:
     values = array_at(feedback, 6 * telescopes + len(world.star.phase_um), np.float64)
     for telescope in range(telescopes):
         values[telescope] = world.mirrors.recent_volts[telescope, 0]
-    end = _append(world.mirrors.delay_line_um, values, telescopes)
-    end = _append(world.true_path_um, values, end)
+    if world.mirrors.delay_lines_report:
+        _append(world.mirrors.delay_line_um, values, telescopes)
+    end = _append(world.true_path_um, values, 2 * telescopes)
     end = _append(world.disturbance_um, values, end)
     end = _append(world.beams.water, values, end)
     end = _append(world.beams.dry_air, values, end)

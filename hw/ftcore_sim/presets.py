@@ -60,4 +60,14 @@ PRESETS: dict[str, dict[str, Any]] = {
         "aperture_m": 1.0,
         "snr": 10.0,
     },
+    # The filters' width is a guess, and the mirrors are as fast as GRAVITY's piezos.
+    "heimdallr": _UT
+    | {
+        "combiner": "image_plane",
+        "wavelengths_um": (2.1, 2.3),
+        "bandwidth_um": 0.16,
+        "frame_period_s": 1e-3,
+        "stroke_um": 2.4,
+        "delay_line_period_s": 0.015,
+    },
 }

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
@@ -75,7 +75,7 @@ class BadPixel(Section):
 class SimSettings(Section):
     """The `sim` section. A scenario supplies whichever settings are not given."""
 
-    scenario: Literal["ut", "at", "quiet", "faint", "binary", "h6"] = Field(
+    scenario: Literal["ut", "at", "quiet", "faint", "binary", "h6", "heimdallr"] = Field(
         default="ut", description="The preset to start from."
     )
     seed: int = Field(default=0, ge=0, description="The same seed gives the same sky and noise.")
@@ -92,9 +92,10 @@ class SimSettings(Section):
         default=None, description="A GRAVITY P2VM file, to take the combiner and the piezos from."
     )
     telescopes: int = Field(default=4, ge=2, le=16, description="How many, without a P2VM file.")
-    combiner: Literal["abcd", "all_in_one"] = Field(
+    combiner: Literal["abcd", "all_in_one", "image_plane"] = Field(
         default="abcd",
-        description="Four outputs a pair, or one fringe pattern; without a P2VM file.",
+        description="Four outputs a pair, one fringe pattern, or a 32 x 32 image; without a P2VM "
+        "file.",
     )
     wavelengths_um: tuple[float, ...] = Field(
         default=(2.002, 2.072, 2.166, 2.267, 2.358, 2.391),
@@ -130,6 +131,18 @@ class SimSettings(Section):
     delay_line_speed_um_per_s: float = Field(
         default=500.0, gt=0, le=1e6, description="Their top speed."
     )
+    delay_line_time_s: float = Field(
+        default=0.05, ge=1e-6, le=10, description="The time constant with which they follow."
+    )
+    delay_line_latency_s: float = Field(
+        default=0.0, ge=0, le=2, description="How long a command takes to reach them."
+    )
+    delay_line_period_s: float = Field(
+        default=0.0, ge=0, le=2, description="How often they take a command; 0 for every frame."
+    )
+    delay_lines_report: bool = Field(
+        default=True, description="Whether they tell the tracker where they are."
+    )
 
     flux_e_per_s: float = Field(
         default=1e7, ge=0, le=1e14, description="Detected from each telescope. Give this or `snr`."
@@ -163,6 +176,13 @@ class SimSettings(Section):
         default=0.0, ge=0, le=2, description="Of the logarithm of each flux."
     )
     injection_time_s: float = Field(default=0.02, gt=0, le=10, description="Its correlation time.")
+    tip_tilt_rms: float = Field(
+        default=0.0,
+        ge=0,
+        le=10,
+        description="How far each beam's image wanders on each axis, in λ/D. For `image_plane`.",
+    )
+    tip_tilt_time_s: float = Field(default=0.02, gt=0, le=10, description="Its correlation time.")
     dropouts_per_s: float = Field(
         default=0.0, ge=0, le=100, description="Random losses of one beam."
     )
@@ -258,6 +278,18 @@ class SimSettings(Section):
         if given.get("snr") is not None:
             preset.pop("flux_e_per_s", None)
         return preset | given
+
+    @model_validator(mode="after")
+    def _only_images_move(self) -> Self:
+        if self.tip_tilt_rms and not self.makes_images:
+            raise ValueError(
+                "tip_tilt_rms needs the image_plane combiner; for a fibre, set injection_rms"
+            )
+        return self
+
+    @property
+    def makes_images(self) -> bool:
+        return self.combiner == "image_plane" and self.p2vm is None
 
     @model_serializer(mode="wrap")
     def _without_unused_flux(self, dump: SerializerFunctionWrapHandler) -> Any:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ftcore import InputError, Settings, Telemetry
 from ftcore.air import Gas, band_delays, path_per_column
 from ftcore.realtime import Backend, CameraMode, Port, Switch
+from ftcore_sim.bench.holes import IMAGE_SHAPE
 from ftcore_sim.bench.instrument import build_calibration, new_bench
 from ftcore_sim.bench.star import STAR_SETTINGS, Star, flux_e_per_s
 from ftcore_sim.light.sky import settle_sky
@@ -37,6 +38,7 @@ class Simulator(Backend):
         else:
             self.calibration, self.modes = calibration, calibration.modes
         self.mode = settings.mode
+        self.image_shape = IMAGE_SHAPE if settings.makes_images else None
         self.delay_line_range_um = settings.delay_line_range_um
         self.delay_line_speed_um_per_s = settings.delay_line_speed_um_per_s
         self.lockstep = settings.lockstep

@@ -7,6 +7,7 @@ import numpy as np
 from ftcore import Calibration
 from ftcore.compiled import Bools1, Floats1, Floats2, Mailbox, Struct, kernel, receive
 from ftcore_sim.bench.detector import Detector, read_out, strike
+from ftcore_sim.bench.image_plane import ImagePlane, add_images
 from ftcore_sim.bench.instrument import NATIVE_PERIOD_S, exposure_s, real_taps
 from ftcore_sim.bench.mirrors import Mirrors, advance_mirrors
 from ftcore_sim.bench.optics import Beams, Dispersion, Optics, illuminate, interfere
@@ -35,6 +36,7 @@ class World(Struct):
     mirrors: Mirrors
     beams: Beams
     optics: Optics
+    image_plane: ImagePlane
     detector: Detector
     shutter_open: Bools1  # (telescopes,)
     smooth_path_um: Floats1  # (telescopes,) in the last part, without the scripted jumps
@@ -49,7 +51,8 @@ class World(Struct):
         telescopes, period_s = calibration.telescopes, calibration.frame_period
         fringe_um = calibration.central_wavelength
         parts = max(math.ceil(period_s / NATIVE_PERIOD_S - 0.1), 1)
-        sky = Sky(settings, telescopes, period_s / parts, first.sky.step_s if first else None)
+        first_step_s = first.sky.step_s if first else None
+        sky = Sky(settings, telescopes, period_s / parts, first_step_s)
         star = first.star if first else Star(settings, calibration)
         water = Dispersion("water", calibration, settings.water_mol_per_m2 > 0)
         has_air = any(settings.air_path_m + settings.air_path_m_per_s)
@@ -71,6 +74,7 @@ class World(Struct):
             mirrors=Mirrors(real_taps(settings, calibration), settings, period_s),
             beams=Beams(telescopes),
             optics=Optics(calibration, soft_edges, water, dry_air, centring_um),
+            image_plane=ImagePlane(settings, calibration, period_s / parts, first_step_s),
             detector=Detector(settings, calibration),
             shutter_open=np.ones(telescopes),
             pixels=np.zeros_like(calibration.dark_adu),
@@ -80,10 +84,8 @@ class World(Struct):
         self.sky.continue_from(old.sky)
         self.detector.random.words[:] = old.detector.random.words
         self.lamp.on, self.shutter_open = old.lamp.on, old.shutter_open
-        self.mirrors.volts = old.mirrors.volts
-        self.mirrors.recent_volts = old.mirrors.volts[:, None]
-        self.mirrors.delay_line_command_um = old.mirrors.delay_line_command_um
-        self.mirrors.delay_line_um = old.mirrors.delay_line_um
+        self.image_plane.tip_tilt.continue_from(old.image_plane.tip_tilt)
+        self.mirrors.continue_from(old.mirrors)
 
 
 @kernel
@@ -95,14 +97,21 @@ def expose(world: World) -> None:
     world.beams.from_lamp = world.lamp.on
     for telescope in range(len(world.true_path_um)):
         world.true_path_um[telescope] = world.disturbance_um[telescope] = 0.0
+    for channel in range(len(world.pixels)):
+        for output in range(world.pixels.shape[1]):
+            world.pixels[channel, output] = 0.0
     for _ in range(world.parts):
         advance_sky(world.sky, world.star.offset_um)
         if world.beams.from_lamp:
             advance_noise(world.lamp.jitter)
         for telescope in range(len(world.true_path_um)):
             _form_beam(world, telescope)
-        interfere(world.optics, world.beams, world.star)
-    illuminate(world.optics, world.pixels)
+        if world.image_plane.in_use:
+            add_images(world.image_plane, world.optics, world.beams, world.star, world.pixels)
+        else:
+            interfere(world.optics, world.beams, world.star)
+    if not world.image_plane.in_use:
+        illuminate(world.optics, world.pixels)
     if world.script.ray_electrons > 0:
         strike(world.detector, world.pixels, world.script.ray_electrons)
     read_out(world.detector, world.pixels, world.script.frame_fault)

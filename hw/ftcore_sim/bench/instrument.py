@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 from ftcore import Calibration, InputError
 from ftcore.realtime import ActuatorSpec, CameraMode, CameraSpec
 from ftcore_sim.bench.detector import SOUND, pixel_faults
+from ftcore_sim.bench.holes import image_plane_combiner
 from ftcore_sim.settings import SimSettings
 
 Array = NDArray[np.float64]
 
 NATIVE_PERIOD_S = 1.1e-3
 _READOUT_S = 0.25e-3  # Of each frame, the part that is not exposure.
-_CONTRAST = 0.94
+CONTRAST = 0.94
 _MAX_ELECTRONS = 1e15
 _MAX_TAPS = 32
 _PHOTOMETRIC_SHARE = 0.2  # An all-in-one combiner needs a tap on each beam to tell them apart.
@@ -38,7 +39,7 @@ _PIEZO_TAPS = (
 
 
 def build_calibration(settings: SimSettings) -> Calibration:
-    """Describe the instrument, from a P2VM file or as a pairwise ABCD combiner."""
+    """Describe the instrument, from a P2VM file or with one of our own combiners."""
     given: dict[str, Any] = {}
     if settings.actuator_response is not None:
         given["actuator_response"] = settings.actuator_response
@@ -46,10 +47,9 @@ def build_calibration(settings: SimSettings) -> Calibration:
         native = Calibration.from_gravity(settings.p2vm, **given)
     else:
         channels = len(settings.wavelengths_um)
-        combiner = abcd_combiner if settings.combiner == "abcd" else all_in_one_combiner
         native = Calibration(
             settings.wavelengths_um,
-            np.tile(combiner(settings.telescopes), (channels, 1, 1)),
+            _combiner(settings),
             given.get("actuator_response", np.resize(_PIEZO_TAPS, (settings.telescopes, 5))),
             frame_period=NATIVE_PERIOD_S,
             bandwidths=np.full(channels, settings.bandwidth_um),
@@ -78,6 +78,13 @@ def build_calibration(settings: SimSettings) -> Calibration:
         modes=modes,
     )
     return normal.in_mode(settings.mode)
+
+
+def _combiner(settings: SimSettings) -> Array:
+    if settings.makes_images:
+        return image_plane_combiner(settings, CONTRAST)
+    combiner = abcd_combiner if settings.combiner == "abcd" else all_in_one_combiner
+    return np.tile(combiner(settings.telescopes), (len(settings.wavelengths_um), 1, 1))
 
 
 def _mode(
@@ -128,8 +135,8 @@ def abcd_combiner(telescopes: int) -> Array:
     for baseline, (pair, quadrature) in enumerate(zip(pairs, quadratures, strict=True)):
         shifts = np.array([0, quadrature, np.pi, np.pi + quadrature])
         v2pm[baseline, :, pair] = 1
-        v2pm[baseline, :, telescopes + baseline] = 2 * _CONTRAST * np.cos(shifts)
-        v2pm[baseline, :, telescopes + len(pairs) + baseline] = -2 * _CONTRAST * np.sin(shifts)
+        v2pm[baseline, :, telescopes + baseline] = 2 * CONTRAST * np.cos(shifts)
+        v2pm[baseline, :, telescopes + len(pairs) + baseline] = -2 * CONTRAST * np.sin(shifts)
     return v2pm.reshape(-1, telescopes**2) / (4 * (telescopes - 1))
 
 
@@ -143,7 +150,7 @@ def all_in_one_combiner(telescopes: int) -> Array:
     outputs = 2 * slots[-1] + 2
     separations = [second - first for first, second in combinations(slots, 2)]
     shifts = 2 * np.pi * np.outer(np.arange(outputs), separations) / outputs
-    fringes = 2 * _CONTRAST * np.c_[np.cos(shifts), -np.sin(shifts)]
+    fringes = 2 * CONTRAST * np.c_[np.cos(shifts), -np.sin(shifts)]
     science = np.c_[np.ones((outputs, telescopes)), fringes] * (1 - _PHOTOMETRIC_SHARE) / outputs
     return np.vstack([science, _PHOTOMETRIC_SHARE * np.eye(telescopes, telescopes**2)])
 

@@ -47,7 +47,8 @@ class Optics(Struct):
     dry_air: Dispersion
     centring_um: Floats1  # (telescopes,) whole fringes that offset the dry air's first group delay
     v2pm: Floats3  # (channels, telescopes², outputs)
-    amplitude: Floats2  # (telescopes, 2) scratch, for one channel
+    flux: Floats1  # (telescopes,) scratch, for one channel
+    amplitude: Floats2  # (telescopes, 2) likewise
     fluxes: Floats2  # (channels, telescopes²) F, Re Γ and Im Γ so far in this exposure
 
     def __init__(
@@ -71,6 +72,7 @@ class Optics(Struct):
             dry_air=dry_air,
             centring_um=centring_um,
             v2pm=calibration.v2pm.transpose(0, 2, 1),
+            flux=np.zeros(calibration.telescopes),
             amplitude=np.zeros((calibration.telescopes, 2)),
             fluxes=np.zeros((len(wavelengths), calibration.telescopes**2)),
         )
@@ -80,45 +82,63 @@ class Optics(Struct):
 def interfere(optics: Optics, beams: Beams, star: Star) -> None:
     """Add one part of the exposure to `fluxes`."""
     telescopes, baselines = len(beams.path_um), len(optics.first)
-    amplitude = optics.amplitude
     for channel in range(len(optics.wavenumber)):
-        wavenumber = optics.wavenumber[channel]
+        light_channel(optics, beams, star, channel)
         for telescope in range(telescopes):
-            flux = beams.electrons[telescope] * star.flux_per_electron[channel, telescope]
-            background = beams.open_s[telescope] * star.background_per_s[channel, telescope]
-            optics.fluxes[channel, telescope] += flux + background
-            path_um = _path(
-                optics,
-                beams,
-                telescope,
-                optics.water.channel_um[channel],
-                optics.dry_air.channel_um[channel],
-            )
-            amplitude[telescope, 0] = math.sqrt(flux) * math.cos(math.tau * wavenumber * path_um)
-            amplitude[telescope, 1] = math.sqrt(flux) * math.sin(math.tau * wavenumber * path_um)
+            optics.fluxes[channel, telescope] += optics.flux[telescope]
         for baseline in range(baselines):
-            j, k = optics.first[baseline], optics.second[baseline]
-            delay_um = _path(optics, beams, j, optics.water.group_um, optics.dry_air.group_um)
-            delay_um -= _path(optics, beams, k, optics.water.group_um, optics.dry_air.group_um)
-            cycles = delay_um * optics.wavenumber_width[channel]
-            envelope = _gaussian(cycles) if optics.soft_edges else _sinc(cycles)
-            blur = _sinc((beams.motion_um[j] - beams.motion_um[k]) * wavenumber)
-            source = star.visibility[baseline, channel]
-            coherent = 1 + 0j if beams.from_lamp else complex(source[0], source[1])
-            coherent = coherent * envelope * blur
-            coherent *= complex(amplitude[j, 0], amplitude[j, 1])
-            coherent *= complex(amplitude[k, 0], -amplitude[k, 1])
+            share = envelope(optics, channel, group_delay_um(optics, beams, baseline))
+            coherent = cohere(optics, beams, star, channel, baseline, share)
             optics.fluxes[channel, telescopes + baseline] += coherent.real
             optics.fluxes[channel, telescopes + baselines + baseline] += coherent.imag
 
 
 @kernel
+def light_channel(optics: Optics, beams: Beams, star: Star, channel: int) -> None:
+    """Set each beam's `flux`, and the `amplitude` of the starlight in it."""
+    wavenumber, amplitude = optics.wavenumber[channel], optics.amplitude
+    water_um, dry_um = optics.water.channel_um[channel], optics.dry_air.channel_um[channel]
+    for telescope in range(len(beams.path_um)):
+        flux = beams.electrons[telescope] * star.flux_per_electron[channel, telescope]
+        background = beams.open_s[telescope] * star.background_per_s[channel, telescope]
+        optics.flux[telescope] = flux + background
+        path_um = _path(optics, beams, telescope, water_um, dry_um)
+        amplitude[telescope, 0] = math.sqrt(flux) * math.cos(math.tau * wavenumber * path_um)
+        amplitude[telescope, 1] = math.sqrt(flux) * math.sin(math.tau * wavenumber * path_um)
+
+
+@kernel
+def group_delay_um(optics: Optics, beams: Beams, baseline: int) -> float:
+    water_um, dry_um = optics.water.group_um, optics.dry_air.group_um
+    first_um = _path(optics, beams, optics.first[baseline], water_um, dry_um)
+    return first_um - _path(optics, beams, optics.second[baseline], water_um, dry_um)
+
+
+@kernel
+def envelope(optics: Optics, channel: int, delay_um: float) -> float:
+    cycles = delay_um * optics.wavenumber_width[channel]
+    return _gaussian(cycles) if optics.soft_edges else _sinc(cycles)
+
+
+@kernel
+def cohere(
+    optics: Optics, beams: Beams, star: Star, channel: int, baseline: int, share: float
+) -> complex:
+    """Γ in the channel last lit, where the envelope leaves this share of it."""
+    j, k, amplitude = optics.first[baseline], optics.second[baseline], optics.amplitude
+    blur = _sinc((beams.motion_um[j] - beams.motion_um[k]) * optics.wavenumber[channel])
+    source = star.visibility[baseline, channel]
+    coherent = 1 + 0j if beams.from_lamp else complex(source[0], source[1])
+    coherent = coherent * share * blur
+    coherent *= complex(amplitude[j, 0], amplitude[j, 1])
+    return coherent * complex(amplitude[k, 0], -amplitude[k, 1])
+
+
+@kernel
 def illuminate(optics: Optics, electrons: Floats2) -> None:
-    """End the exposure: turn `fluxes` into each pixel's expected electrons, and clear them."""
+    """End the exposure: add `fluxes` to each pixel's expected electrons, and clear them."""
     for channel in range(len(electrons)):
         row = electrons[channel]
-        for output in range(len(row)):
-            row[output] = 0.0
         for unknown in range(optics.fluxes.shape[1]):
             flux, response = optics.fluxes[channel, unknown], optics.v2pm[channel, unknown]
             optics.fluxes[channel, unknown] = 0.0
