@@ -10,8 +10,8 @@ from ftcore.realtime.abi import Backend, first_mode
 from ftcore.realtime.camera.checks import Camera
 from ftcore.realtime.camera.pace import rest_between_polls_ns
 from ftcore.realtime.camera.pixels import Readout
-from ftcore.realtime.devices.pair import Pair
 from ftcore.realtime.devices.python_backend import PythonBackend
+from ftcore.realtime.devices.wrapper import layers
 
 HALT, PAUSE = range(2)  # in `Loop.stop`
 
@@ -99,7 +99,7 @@ class Loop(Struct):
         extras = sum(backend.extras.values())
         timing = Timing(extras=np.full(extras, np.nan))
         raw, label = RawFrame(pixels_adu=calibration.dark_adu), FrameLabel()
-        reader = backend.camera if isinstance(backend, Pair) else backend
+        reader = layers(backend)[-1]
         recent = int(np.clip(_RECENT_BYTES // raw.words.nbytes, *_RECENT_FRAMES))
         super().__init__(
             stop=np.zeros(2),

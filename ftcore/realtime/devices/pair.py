@@ -8,6 +8,7 @@ import numpy as np
 from ftcore.base.errors import BackendError, InputError, words_for
 from ftcore.compiled import Struct, array_at, c_function, call_c, struct_at
 from ftcore.realtime.abi import READ_FRAME, WRITE_COMMAND, Backend, Port
+from ftcore.realtime.devices.wrapper import Wrapper
 
 
 class Wiring(Struct):
@@ -42,12 +43,15 @@ def _write_command(context: int, frame: int, volts: int, delay_line_um: int) -> 
     return int(call_c(wiring.write_function, (wiring.write_context, frame, volts, delay_line_um)))
 
 
-class Pair(Backend):
+class Pair(Wrapper):
     """`camera` and `actuators` are the two backends."""
+
+    withheld = ("calibration", "rehearse")  # A simulated camera may have real actuators.
 
     def __init__(
         self, camera: Backend, actuators: Backend, names: tuple[str, str], telescopes: int
     ) -> None:
+        super().__init__(camera)
         self.camera, self.actuators = camera, actuators
         self._labels = f"camera {names[0]!r}", f"actuators {names[1]!r}"
         self._names = names
@@ -56,8 +60,6 @@ class Pair(Backend):
                 f"{self._labels[0]} runs in lockstep, as fast as it can, "
                 f"which would drive {self._labels[1]} faster than their slew limit"
             )
-        self.lockstep, self.extras = camera.lockstep, camera.extras
-        self.modes, self.mode = camera.modes, camera.mode
         self.delay_line_range_um = actuators.delay_line_range_um
         self.delay_line_speed_um_per_s = actuators.delay_line_speed_um_per_s
         self.actuator_spec = actuators.actuator_spec
@@ -96,9 +98,6 @@ class Pair(Backend):
     def close(self) -> None:
         if problems := self._close([0, 1]):
             raise BackendError("; ".join(problems))
-
-    def set_mode(self, name: str) -> None:
-        self.camera.set_mode(name)
 
     def describe_error(self, code: int) -> str:
         device = self.actuators if self._wiring.wrote_last else self.camera
