@@ -21,6 +21,7 @@ from ftcore.calibration.own_file import read_calibration
 from ftcore.calibration.specs import ActuatorSpec, CameraSpec
 
 _ACTUATOR_FACTS = ("actuator_response", "stroke")
+_STATED = ("dark_adu", "adu_per_electron", "read_noise")
 
 
 class Described(Protocol):
@@ -54,6 +55,8 @@ class Knowledge:
     """The mode that the file's own dark, gain and taps are of."""
     remarks: tuple[str, ...] = ()
     """What the user must be told of how the file was taken."""
+    stated: dict[str, Any] = field(default_factory=dict)
+    """What the camera's spec says of the dark, the gain and the read noise in `mode`."""
 
     @classmethod
     def of(cls, backend: Described) -> Self:
@@ -83,6 +86,9 @@ class Knowledge:
             raise InputError(
                 f"it has {actuators.telescopes} actuators for {known.telescopes} telescopes"
             )
+        if camera is not None:
+            stated = _given({name: getattr(camera, name) for name in _STATED})
+            known = dataclasses.replace(known, stated=stated)
         if not _offers_modes(backend) or known.shape is None:
             return known
         if backend.mode is None or backend.mode not in backend.modes:
@@ -119,7 +125,8 @@ class Knowledge:
             raise InputError(
                 f"the camera has no mode {name!r:.60}. {suggestion(name, self.offered)}"
             )
-        return self._with_modes(self.modes, name)
+        known = self._with_modes(self.modes, name)
+        return known if name == self.mode else dataclasses.replace(known, stated={})
 
     def camera_modes(self) -> dict[str, CameraMode]:
         """A mode that would have to borrow its dark or its gain is not calibrated."""

@@ -52,7 +52,8 @@ def offered_modes(
         elif name in held or not lends:
             lends = False
             facts.pop(TAPS, None)
-        lent = [*OF_THE_DETECTOR] if lends else [*_OF_THE_SPEC]
+        # What a spec states of the dark and the gain holds only in the mode that it describes.
+        lent = [*OF_THE_DETECTOR] if lends and (calibration or name == start) else [*_OF_THE_SPEC]
         if lends and same_period(facts["frame_period"], own["frame_period"]):
             lent.append(TAPS)
         if name == start:

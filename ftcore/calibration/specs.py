@@ -2,6 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ftcore.base.checks import finite_array, flag, number_between, whole_number
@@ -12,7 +13,11 @@ from ftcore.calibration.limits import MAX_OUTPUTS, MAX_TELESCOPES
 
 @dataclass(frozen=True, eq=False)
 class CameraSpec:
-    """The shape and rate of a camera's frames. The names are those of `Calibration`."""
+    """The shape and rate of a camera's frames. The names are those of `Calibration`.
+
+    `dark_adu`, `adu_per_electron` and `read_noise` are for a bench that cannot be made dark, where
+    `ftcore calibrate` would have to estimate them.
+    """
 
     telescopes: int
     wavelengths: ArrayLike
@@ -23,10 +28,14 @@ class CameraSpec:
     excess_noise: float = 1.0
     polarisation: ArrayLike | None = None
     bandwidths: ArrayLike | None = None
+    dark_adu: ArrayLike | None = None
+    adu_per_electron: float | None = None
+    read_noise: float | None = None
 
     def __post_init__(self) -> None:
         _convert(self, wavelengths="um", bandwidths="um", frame_period="s", saturation_adu="adu")
         _convert(self, excess_noise="", polarisation="")
+        _convert(self, dark_adu="adu", adu_per_electron="adu / electron", read_noise="electron")
         whole_number("telescopes", self.telescopes, 2, MAX_TELESCOPES)
         channels = len(checked_wavelengths(self.wavelengths))
         if self.bandwidths is not None:
@@ -38,6 +47,13 @@ class CameraSpec:
             number_between("saturation_adu", self.saturation_adu, 1, 1e15)
         if self.polarisation is not None:
             finite_array("polarisation", self.polarisation, {"outputs": self.outputs})
+        if self.dark_adu is not None:
+            frame: dict[str, int | None] = {"channels": channels, "outputs": self.outputs}
+            finite_array("dark_adu", self.dark_adu, {} if np.isscalar(self.dark_adu) else frame)
+        if self.adu_per_electron is not None:
+            number_between("adu_per_electron", self.adu_per_electron, 1e-9, 1e9)
+        if self.read_noise is not None:
+            number_between("read_noise (e⁻)", self.read_noise, 0, 1e6)
 
 
 @dataclass(frozen=True)
