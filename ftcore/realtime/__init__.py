@@ -6,19 +6,23 @@ from ftcore.realtime.abi import (
     INCLUDE_DIR,
     OK,
     READ_FRAME,
+    READ_SENSORS,
     TIMED_OUT,
     WRITE_COMMAND,
     Backend,
     Port,
+    SensorSource,
     Switch,
 )
 from ftcore.realtime.clock import now_ns, sleep_ns, yield_cpu
 from ftcore.realtime.devices.python_backend import Frame, PythonBackend
+from ftcore.realtime.sensors.python_source import PythonSensorSource
 
 __all__ = [
     "INCLUDE_DIR",
     "OK",
     "READ_FRAME",
+    "READ_SENSORS",
     "TIMED_OUT",
     "WRITE_COMMAND",
     "ActuatorSpec",
@@ -28,6 +32,8 @@ __all__ = [
     "Frame",
     "Port",
     "PythonBackend",
+    "PythonSensorSource",
+    "SensorSource",
     "Switch",
     "now_ns",
     "sleep_ns",

@@ -5,7 +5,10 @@
     int32_t write_command(void *context, int64_t frame, const double *volts,
                           const double *delay_line_um);
 
-Both run on the loop's thread without the GIL, and must not wait without bound.
+Both run on the loop's thread without the GIL, and must not wait without bound. A source of
+vibration sensors gives a third:
+
+    int32_t read_sensors(void *context, double *readings, int64_t timeout_ns);
 """
 
 from abc import ABC, abstractmethod
@@ -22,6 +25,7 @@ from ftcore.calibration.specs import ActuatorSpec, CameraSpec
 # The same functions as numba signatures, with addresses as integers.
 READ_FRAME = "int32(int64, int64, int64, int64, int64)"
 WRITE_COMMAND = "int32(int64, int64, int64, int64)"
+READ_SENSORS = "int32(int64, int64, int64)"
 
 # What they return. Any other value is a fatal error, which `Backend.describe_error` explains.
 OK = 0
@@ -43,6 +47,29 @@ class Switch(NamedTuple):
 
     get: Callable[[], object]
     set: Callable[[bool], object]
+
+
+class SensorSource(ABC):
+    """Fast signals that tell of the paths, in any unit. The constructor touches no hardware."""
+
+    telescopes: Sequence[int]
+    """Each channel's, counted from 1."""
+    names: Sequence[str] = ()
+    """Each channel's, for events and reports; or none."""
+    never_waits: bool = False
+    """True if `read_sensors` only copies from memory. The loop then calls it just before the
+    command. Otherwise it has a thread of its own, and the loop takes the mean over a frame."""
+
+    @abstractmethod
+    def open(self) -> Port:
+        """Connect, once the backend is open, and return the port for `read_sensors`."""
+
+    def close(self) -> None:  # noqa: B027 (optional, so not abstract)
+        """Let go of the hardware, before the backend is closed."""
+
+    def describe_error(self, code: int) -> str:
+        """Say what a return value means. None is fatal: the source is asked again."""
+        return f"error code {code}"
 
 
 class Backend(ABC):
@@ -71,6 +98,8 @@ class Backend(ABC):
     """Telemetry columns that `read_frame` adds to `feedback`, with the width of each."""
     plugins: Sequence[object] = ()
     """Plugin objects that a tracker enables along with this backend."""
+    sensor_source: SensorSource | None = None
+    """Its own vibration sensors."""
 
     def discover(self) -> bool:
         """Learn `calibration` from the hardware, moving nothing. It is called until it is True."""

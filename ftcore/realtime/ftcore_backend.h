@@ -25,6 +25,11 @@ typedef int32_t ftcore_read_frame(void *context, double *pixels, int64_t *stamp,
 typedef int32_t ftcore_write_command(void *context, int64_t frame, const double *volts,
                                      const double *delay_line_um);
 
+/* For a source of vibration sensors; docs/sensors.md says on which thread it runs. Wait at most
+ * timeout_ns for a sample that has not been read, and give the newest. No error is fatal here.
+ *   readings  comes as NaN: one for each channel, in any unit */
+typedef int32_t ftcore_read_sensors(void *context, double *readings, int64_t timeout_ns);
+
 #ifdef __cplusplus
 }
 #endif

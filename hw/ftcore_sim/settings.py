@@ -8,6 +8,7 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 
 from ftcore import Section
 from ftcore_sim.presets import PRESETS
+from ftcore_sim.sensor_settings import MAX_CHANNELS, Accelerometer, SensorFault, SensorRecord
 
 MAX_SCRIPTED_EVENTS = 64
 Telescopes = Annotated[tuple[Annotated[int, Field(ge=1)], ...], Field(max_length=16)]
@@ -215,6 +216,16 @@ class SimSettings(Section):
     disturbance_period_s: float | None = Field(
         default=None, gt=0, description="The time between its rows, where it has no time column."
     )
+    accelerometers: tuple[Accelerometer, ...] = Field(
+        default=(), max_length=MAX_CHANNELS, description="Vibration sensors on the lines."
+    )
+    sensor_record: SensorRecord | None = Field(
+        default=None,
+        description="Measured accelerometers and their path, in place of the scenario's vibration.",
+    )
+    sensor_faults: tuple[SensorFault, ...] = Field(
+        default=(), max_length=MAX_SCRIPTED_EVENTS, description="Scripted faults of the sensors."
+    )
     offset_um: tuple[Bounded, ...] = Field(
         default=(), description="A fixed path on each telescope."
     )
@@ -265,6 +276,10 @@ class SimSettings(Section):
         if not isinstance(given, dict):
             return given
         preset = dict(PRESETS.get(str(given.get("scenario", "ut")).strip().lower(), {}))
+        if given.get("sensor_record"):
+            preset.pop("vibration", None)
+            if given.get("disturbance"):
+                raise ValueError("sensor_record and disturbance both give the paths; choose one")
         if given.get("disturbance"):
             preset.pop("vibration", None)
             if is_recording(str(given["disturbance"])):

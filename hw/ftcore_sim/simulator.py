@@ -12,9 +12,11 @@ from ftcore.realtime import Backend, CameraMode, Port, Switch
 from ftcore_sim.bench.holes import IMAGE_SHAPE
 from ftcore_sim.bench.instrument import build_calibration, new_bench
 from ftcore_sim.bench.star import STAR_SETTINGS, Star, flux_e_per_s
+from ftcore_sim.light.accelerometers import sensor_channels
 from ftcore_sim.light.sky import settle_sky
 from ftcore_sim.ports import Camera, read_frame, truth_columns, write_command
 from ftcore_sim.script import ScriptWriter
+from ftcore_sim.sensor_port import SimulatedSensors
 from ftcore_sim.settings import ScriptedEvent, SimSettings
 from ftcore_sim.world import World
 
@@ -51,6 +53,8 @@ class Simulator(Backend):
             period_ns=round(calibration.frame_period * 1e9),
             world=self._world.address,
         )
+        if channels := sensor_channels(settings, calibration.telescopes):
+            self.sensor_source = SimulatedSensors(channels, self._camera)
         self.lamp = Switch(
             lambda: self._world.lamp.on, lambda on: setattr(self._world.lamp, "on", on)
         )

@@ -45,6 +45,13 @@ def measured_sky(data):
     }
 
 
+def measured_sensors(data, array="T2359", **more):
+    """Settings for `sim.sensor_record`: 12 raw channels a telescope, in volts of 0.01 m/s²."""
+    mirrors = [-0.707, -0.707, -2, 0, 0.5, 0.5, 0.5, 0.5, -1.414, -1.994, -1.808, -1.982]
+    given = {"file": data / "vibration/accelerometers_2023-01-13.npz", "array": array}
+    return given | {"period_s": 1e-3, "weights": [0.01 * weight for weight in mirrors]} | more
+
+
 def measured_taps(data):
     """The seven sets of piezo taps by date, in µm per volt."""
     rows = np.loadtxt(data / "gravity/piezo_responses.csv", str, delimiter=",", skiprows=1)

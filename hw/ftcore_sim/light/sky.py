@@ -6,7 +6,9 @@ import numpy as np
 
 from ftcore.air import DRY_AIR_MOL_PER_M3
 from ftcore.compiled import Floats1, Floats2, Ints1, Struct, entry, kernel
+from ftcore_sim.light.accelerometers import Accelerometers, advance_accelerometers
 from ftcore_sim.light.disturbance import load_disturbance
+from ftcore_sim.light.sensor_record import Record
 from ftcore_sim.light.shaped_noise import ShapedNoise, advance_noise
 from ftcore_sim.light.vibration import Vibration, add_vibration
 from ftcore_sim.randomness import Random, uniform
@@ -22,6 +24,7 @@ class Sky(Struct):
     injection: ShapedNoise  # the logarithm of the flux
     injection_bias: float  # keeps the mean flux at 1
     vibration: Vibration
+    accelerometers: Accelerometers
     table_um: Floats2  # (steps, telescopes), played in a loop
     dry_air_start: Floats1  # (telescopes,) mol/m²
     dry_air_per_step: Floats1
@@ -59,6 +62,12 @@ class Sky(Struct):
         water.set_rms(settings.water_mol_per_m2 / math.sqrt(2))
         injection = shaped("injection", [(1 / (math.tau * settings.injection_time_s), 2.0)])
         injection.set_rms(settings.injection_rms)
+        lines = Vibration(
+            settings.vibration, telescopes, step_s, Random(settings.seed, "vibration")
+        )
+        record = (
+            Record(settings.sensor_record, telescopes, step_s) if settings.sensor_record else None
+        )
         super().__init__(
             telescopes,
             step_s=step_s,
@@ -66,10 +75,9 @@ class Sky(Struct):
             water=water,
             injection=injection,
             injection_bias=-(settings.injection_rms**2) / 2,
-            vibration=Vibration(
-                settings.vibration, telescopes, step_s, Random(settings.seed, "vibration")
-            ),
-            table_um=load_disturbance(settings, telescopes, step_s),
+            vibration=lines,
+            accelerometers=Accelerometers(settings, lines, record, step_s),
+            table_um=record.path_um() if record else load_disturbance(settings, telescopes, step_s),
             dry_air_start=air("air_path_m"),
             dry_air_per_step=air("air_path_m_per_s") * step_s,
             dropout_chance=settings.dropouts_per_s * step_s,
@@ -87,6 +95,7 @@ class Sky(Struct):
         self.dark_steps = np.ceil(old.dark_steps / ratio)
         self.random.words[:] = old.random.words
         self.vibration.continue_from(old.vibration, ratio)
+        self.accelerometers.continue_from(old.accelerometers, ratio)
         for name in ("atmosphere", "water", "injection"):
             getattr(self, name).continue_from(getattr(old, name))
 
@@ -117,6 +126,7 @@ def advance_sky(sky: Sky, offset_um: Floats1) -> None:
         coupling = math.exp(sky.injection.value[telescope] + sky.injection_bias)
         sky.transmission[telescope] = 0.0 if sky.dark_steps[telescope] else coupling
     add_vibration(sky.vibration, sky.path_um)
+    advance_accelerometers(sky.accelerometers, sky.vibration, sky.step)
     sky.step += 1
 
 

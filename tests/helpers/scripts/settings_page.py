@@ -13,7 +13,15 @@ from ftcore.settings.server import ServerSettings
 from ftcore_gra4mat import Gra4matSettings
 from ftcore_replay import ReplaySettings
 from ftcore_rmn.settings import RingSettings
-from ftcore_sim import BadPixel, ScriptedEvent, SimSettings, VibrationLine
+from ftcore_sim import (
+    Accelerometer,
+    BadPixel,
+    ScriptedEvent,
+    SensorFault,
+    SensorRecord,
+    SimSettings,
+    VibrationLine,
+)
 
 INTRODUCTION = """# Settings
 
@@ -30,6 +38,9 @@ SECTIONS = {
     "rmn": RingSettings,
     "sim": SimSettings,
     "Each of sim.vibration": VibrationLine,
+    "Each of sim.accelerometers": Accelerometer,
+    "sim.sensor_record": SensorRecord,
+    "Each of sim.sensor_faults": SensorFault,
     "Each of sim.events": ScriptedEvent,
     "Each of sim.bad_pixels": BadPixel,
     "replay": ReplaySettings,
