@@ -11,6 +11,12 @@ MAX_CURVATURE_RAD = 1e4
 MAX_WAVEFORMS = 4
 MAX_WAVEFORM_SAMPLES = 512
 MAX_FRAMES_PER_SAMPLE = 1_000_000
+_LONG_STROKE_UM = 9.0
+
+
+def is_short(stroke_um: float | None) -> bool:
+    """Whether the sky alone can use up this stroke, so that delay lines must carry every move."""
+    return stroke_um is not None and stroke_um < _LONG_STROKE_UM
 
 
 class ControlSettings(Section):
@@ -117,13 +123,21 @@ class ControlSettings(Section):
         le=1e3,
         description="Largest change of one telescope's setpoint in a frame.",
     )
-    offload_time_s: float = Field(
-        default=2.0,
+    offload_time_s: float | None = Field(
+        default=None,
         ge=0.1,
-        description="Time constant of the offload to delay lines, if there are any.",
+        description="Time constant of the offload to delay lines, if there are any. Unset: 2 s, "
+        "or 0.1 s for a stroke under ±9 µm.",
     )
     offload_speed_um_per_s: float = Field(
         default=50.0, ge=0, description="Fastest offload to the delay lines. Zero turns it off."
+    )
+    delay_line_lag_s: float | None = Field(
+        default=None,
+        ge=0,
+        le=2,
+        description="The most that the delay lines may lag the position that they report, or their "
+        "command if they report none. Unset: 0, or 0.2 s for a stroke under ±9 µm.",
     )
 
     modulation_um: tuple[tuple[float, ...], ...] = Field(

@@ -13,7 +13,7 @@ import numpy as np
 
 from ftcore.base.errors import BusyError, InputError, suggestion
 from ftcore.calibration import Calibration
-from ftcore.control.settings import ControlSettings
+from ftcore.control.settings import ControlSettings, is_short
 from ftcore.events import Event
 from ftcore.runtime.arbiter import Arbiter, Source
 from ftcore.runtime.commands import Command, Outcome
@@ -27,6 +27,7 @@ log = logging.getLogger("ftcore")
 
 UNREAD_FRAMES, UNREAD_EVENTS = 4096, 256
 _TIME_UP, _NEW_MODE = -1, -2
+_OFFLOADED_SETPOINT_S = 10.0  # With a short stroke, a setpoint goes as fast as the delay lines.
 
 
 @dataclass
@@ -189,6 +190,8 @@ class Session(ABC):
         self.calibration, self.control = calibration, control
         self.poll_frames = max(round(1 / self._poll_hz / calibration.frame_period), 1)
         self._slew_frames = int(2 * control.setpoint_limit_um / control.setpoint_slew_um) + 2
+        if is_short(calibration.stroke):
+            self._slew_frames += round(_OFFLOADED_SETPOINT_S / calibration.frame_period)
         self.arbiter.set_limit(control)
 
     def _hand_out(self, block: Telemetry, events: Iterable[Event]) -> None:

@@ -23,6 +23,9 @@ _FELL_BACK = (
     "the loop was amplifying, most likely from actuator latency or gain that the calibration "
     "does not have; it is on a gentle integrator while it measures them"
 )
+_OUT_OF_REACH = (
+    ", short of the white-light fringe of telescope {}. Only a delay line can bring that in reach"
+)
 _DOUBTED = (
     "; it saw faint fringes on {}, but they could be a side lobe. Widen control.search_range_um, "
     "or if the star is resolved, give control.max_visibility"
@@ -133,7 +136,10 @@ class Monitor:
                 yield events.FellBack(int(block["frame"][row]), _FELL_BACK)
         frame = int(block["frame"][-1])
         if block["saturated"].any() and self._reminders.is_due(events.StrokeExhausted, frame):
-            yield events.StrokeExhausted(frame, "the actuators are at the end of their stroke")
+            message = "the actuators are at the end of their stroke"
+            if missing := ", ".join(map(str, _without_lock(block, block["saturated"].argmax()))):
+                message += _OUT_OF_REACH.format(missing)
+            yield events.StrokeExhausted(frame, message)
 
 
 def row_facts(row: Any, period_s: float) -> dict[str, Any]:

@@ -8,15 +8,17 @@ from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Struct, kernel
 from ftcore.control.algebra import clamp
 from ftcore.control.driving.response import Response, age
-from ftcore.control.settings import ControlSettings
+from ftcore.control.settings import ControlSettings, is_short
 
 _SEARCH_SHARE_OF_STROKE = 0.95  # The rest is left for tracking.
+_SETPOINT_SHARE_OF_STROKE = 0.7
 _ROUNDING_UM = 1e-10
 
 
 class Actuators(Struct):
     stroke_um: float
     slew_um: float
+    is_short: bool
     saturated: bool
     common_um: float  # taken off every command
     um_per_volt: Floats1  # (telescopes,) the paper's C_T
@@ -28,6 +30,7 @@ class Actuators(Struct):
     def __init__(self, calibration: Calibration, settings: ControlSettings) -> None:
         super().__init__(
             stroke_um=calibration.stroke or np.inf,
+            is_short=is_short(calibration.stroke),
             slew_um=settings.command_slew_um,
             um_per_volt=calibration.actuator_response.sum(axis=1),
             response=Response(calibration),
@@ -76,6 +79,18 @@ def can_absorb(actuators: Actuators, shift_um: Floats1) -> bool:
             before_um = max(before_um, abs(span_um))
             after_um = max(after_um, abs(span_um - shift_um[one] + shift_um[other]))
     return after_um <= max(2 * _SEARCH_SHARE_OF_STROKE * actuators.stroke_um, before_um + 1e-9)
+
+
+@kernel
+def room_um(actuators: Actuators, telescope: int, direction: float) -> float:
+    """How far a setpoint may take one actuator now, and still leave it stroke to track with."""
+    wanted_um, span_um = actuators.wanted_um, 0.0
+    for other in range(len(wanted_um)):
+        span_um = max(
+            span_um, math.copysign(1.0, direction) * (wanted_um[telescope] - wanted_um[other])
+        )
+    # Another may be going the other way, so each gets half.
+    return max(_SETPOINT_SHARE_OF_STROKE * actuators.stroke_um - span_um / 2, 0.0)
 
 
 @kernel

@@ -7,6 +7,7 @@ from ftcore.base.checks import finite_array
 from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Floats3, Ints1, Struct, kernel
 from ftcore.control.algebra import clamp
+from ftcore.control.driving.actuators import Actuators, room_um
 from ftcore.control.driving.response import Response, issue
 from ftcore.control.settings import MAX_WAVEFORM_SAMPLES, MAX_WAVEFORMS, ControlSettings
 
@@ -76,15 +77,21 @@ class Setpoint(Struct):
 
 
 @kernel
-def advance_setpoint(setpoint: Setpoint, orders: Orders, frame: int) -> None:
+def advance_setpoint(
+    setpoint: Setpoint, orders: Orders, frame: int, actuators: Actuators, waits_for_room: bool
+) -> None:
+    """Waveforms never wait, since their timing is what they are for."""
     setpoint.settled = True
     for telescope in range(len(setpoint.steady_um)):
         ordered_um = orders.setpoint_um[telescope]
         remaining_um = ordered_um - setpoint.steady_um[telescope]
-        if abs(remaining_um) <= setpoint.slew_um:
+        slew_um = setpoint.slew_um
+        if waits_for_room and remaining_um != 0:
+            slew_um = min(slew_um, room_um(actuators, telescope, remaining_um))
+        if abs(remaining_um) <= slew_um:
             setpoint.steady_um[telescope] = ordered_um
         else:
-            setpoint.steady_um[telescope] += clamp(remaining_um, setpoint.slew_um)
+            setpoint.steady_um[telescope] += clamp(remaining_um, slew_um)
             setpoint.settled = False
         wanted_um = setpoint.steady_um[telescope] + _waveforms(orders, telescope, frame)
         change_um = clamp(wanted_um, setpoint.limit_um) - setpoint.commanded_um[telescope]

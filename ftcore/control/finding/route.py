@@ -10,6 +10,7 @@ import numpy as np
 from ftcore.calibration import Calibration
 from ftcore.compiled import Bools1, Floats1, Ints1, Struct, kernel
 from ftcore.control.algebra import clamp, fill
+from ftcore.control.driving.delay_lines import manner_of_lines
 from ftcore.control.finding.lobes import Lobes
 from ftcore.control.geometry import Geometry
 from ftcore.control.sensing.sensor import Sensor
@@ -21,6 +22,9 @@ _PIEZO_LAP = 0.04  # Piezos differ in their delay, so any faster would shake the
 _PIEZO_MOVE = 0.1
 _BLURRING = 0.3
 
+# Of the way to an alias, how far lines may go in their longest lag. Half of that is the error.
+_LAG_SHARE_OF_REPEAT = 0.6
+_CARRIED_FIRST_REACH_FADES = 3.0  # Slow lines have no time for many turns.
 _FIRST_REACH_FRINGES = 5.0
 _FIRST_REACH_FRAMES = 200
 _SLOWER_LAPS = 3
@@ -43,6 +47,7 @@ class Search(Struct):
     waited_frames: Ints1  # (telescopes,) with light, but apart from the anchor
     shift_um: Floats1  # (telescopes,) this frame's step
     blocked_frames: int
+    out_of_reach: bool  # A short stroke, with no delay lines, has stopped it in this frame.
 
     # Speeds are for a frame
     slowest_um: float
@@ -66,7 +71,7 @@ class Search(Struct):
     end_um: Floats1
 
     moving: bool
-    piezo_move_um: float
+    near_move_um: float
     move_speed_um: float
     move_remaining_um: float
     mover: int  # a telescope of the group that moves
@@ -84,6 +89,13 @@ class Search(Struct):
     ) -> None:
         fringe_um = calibration.central_wavelength
         transit_um = np.clip(line_speed_um, _PIEZO_LAP * fringe_um, _BLURRING * fringe_um)
+        move_um, least_reach_um = _PIEZO_MOVE * fringe_um, _FIRST_REACH_FRINGES * fringe_um
+        manner = manner_of_lines(calibration, settings)
+        if line_speed_um and manner.carries:
+            lag_frames = max(manner.lag_s / calibration.frame_period, 1.0)
+            surely_um = _LAG_SHARE_OF_REPEAT * min(lobes.repeat_um, lobes.fade_um) / lag_frames
+            transit_um = move_um = min(transit_um, line_speed_um, surely_um)
+            least_reach_um = _CARRIED_FIRST_REACH_FADES * lobes.fade_um
         fastest_um = min(settings.search_fringes_per_frame * fringe_um, transit_um)
         # Far enough to see beyond fringes that are at the very end.
         flank_um = min(1.5 * lobes.fade_um, settings.search_range_um)
@@ -95,12 +107,12 @@ class Search(Struct):
             fastest_um=fastest_um,
             transit_um=transit_um if line_speed_um else fastest_um,
             scan_step_um=lobes.step_um,
-            least_reach_um=_FIRST_REACH_FRINGES * fringe_um,
+            least_reach_um=least_reach_um,
             range_um=2 * settings.search_range_um + flank_um,
             direction=1,
             covered_um=np.zeros(2),
             end_um=np.zeros(2),
-            piezo_move_um=_PIEZO_MOVE * fringe_um,
+            near_move_um=move_um,
         )
 
 
@@ -143,6 +155,14 @@ def watch_flux(search: Search, sensor: Sensor, locked: Bools1, in_use: Bools1) -
 
 
 @kernel
+def wait_again(search: Search) -> None:
+    leave_lap(search)
+    search.moving = False
+    for telescope in range(len(search.lit)):
+        search.waited_frames[telescope] = 0
+
+
+@kernel
 def note_join(search: Search) -> None:
     search.moves_left = _MOVES_PER_TELESCOPE * len(search.lit)
     search.vain_laps = 0
@@ -175,7 +195,7 @@ def begin_move(search: Search, group: Ints1, telescope: int, distance_um: float,
     search.moving = True
     search.mover = telescope
     search.move_remaining_um = distance_um
-    search.move_speed_um = max(search.piezo_move_um, search.transit_um * far)
+    search.move_speed_um = max(search.near_move_um, search.transit_um * far)
     for member in range(len(group)):
         if group[member] == group[telescope]:
             search.roaming[member] = False
@@ -311,7 +331,7 @@ def has_covered_all(search: Search) -> bool:
 def fit_lap_to_limits(search: Search, in_use: Bools1) -> None:
     """Go on about the same centre, after a change of range, speed or telescopes."""
     search.speed_um = min(max(search.speed_um, search.slowest_um), search.fastest_um)
-    search.move_speed_um = min(search.move_speed_um, max(search.piezo_move_um, search.transit_um))
+    search.move_speed_um = min(search.move_speed_um, max(search.near_move_um, search.transit_um))
     fill(search.end_um, search.range_um)
     search.moving &= in_use[search.mover]
     for telescope in range(len(in_use)):

@@ -47,6 +47,7 @@ def forget_fringes(core: Core) -> None:
 def review_links(core: Core, blind: bool) -> None:
     """Drop the baselines that have lost their fringes, and link those that have found them."""
     links, geometry = core.links, core.geometry
+    is_hurried = core.search.moving and not core.delay_lines.carries
     for baseline in range(geometry.baselines):
         if not _is_in_play(core, baseline):
             if links.linked[baseline] or core.scan.weight[baseline] > 0:
@@ -54,7 +55,7 @@ def review_links(core: Core, blind: bool) -> None:
         elif not links.linked[baseline]:
             if blind:
                 clear_scan(core.scan, baseline)
-            elif not core.search.moving or share_a_group(links, geometry, baseline):
+            elif not is_hurried or share_a_group(links, geometry, baseline):
                 _look_for_fringes(core, baseline)
         elif not review_link(links, baseline, core.sensor.frame_snr[baseline], blind) or (
             links.usable[baseline] and _is_off_the_lobe(core, baseline)
@@ -90,8 +91,10 @@ def _look_for_fringes(core: Core, baseline: int) -> None:
     scan, geometry, search = core.scan, core.geometry, core.search
     joins = not share_a_group(core.links, geometry, baseline)
     roaming, memory = joins and is_roaming(search, geometry, baseline), MEMORY_SAMPLES
-    if roaming:  # The scan's peak moves, so older frames would smear it.
-        memory = min(max(scan.step_um / search.speed_um, _MIN_MEMORY_SAMPLES), memory)
+    under_way = joins and _is_under_way(core, baseline)
+    if roaming or under_way:  # The scan's peak moves, so older frames would smear it.
+        speed_um = search.speed_um if roaming else search.move_speed_um
+        memory = min(max(scan.step_um / speed_um, _MIN_MEMORY_SAMPLES), memory)
     if not scan_baseline(scan, core.sensor, geometry, baseline, memory):
         return
     if roaming:
@@ -101,10 +104,18 @@ def _look_for_fringes(core: Core, baseline: int) -> None:
     if not (has_one_peak(scan) and _is_believable(core, baseline)):
         core.report.doubted[baseline] |= roaming and scan.found
         return
+    if under_way:  # The lines would go on, and the piezos could not hold the fringes meanwhile.
+        return
     if scan.is_central:
         _link(core, baseline)
     elif joins and not roaming and is_surely_elsewhere(scan):
         suggest_move(search, baseline, scan.delay_um, scan.peak_power)
+
+
+@kernel
+def _is_under_way(core: Core, baseline: int) -> bool:
+    under_way, geometry = core.delay_lines.under_way, core.geometry
+    return bool(under_way[geometry.first[baseline]] or under_way[geometry.second[baseline]])
 
 
 @kernel

@@ -79,7 +79,8 @@ def track_white_light(core: Core) -> None:
     corrected = (
         _follow_drift(core, free) if core.law.follows_drift else _follow_the_paper(core, free)
     )
-    if not corrected:
+    # A short stroke reaches the fringe that was chosen only once the delay lines have made room.
+    if not (corrected or (core.actuators.is_short and core.actuators.saturated)):
         for baseline in range(geometry.baselines):
             links.centred[baseline] |= delay.ready[baseline]
 

@@ -2,9 +2,15 @@
 
 from ftcore.compiled import kernel
 from ftcore.control.algebra import clamp, dot_rows, mean
-from ftcore.control.core import Core
+from ftcore.control.core import Core, shift_estimate
 from ftcore.control.driving.actuators import drive
-from ftcore.control.driving.delay_lines import delay_line_ahead, offload, step_by_hand
+from ftcore.control.driving.delay_lines import (
+    delay_line_ahead,
+    follow_carried_move,
+    mean_of_group,
+    offload,
+    step_by_hand,
+)
 from ftcore.control.driving.orders import advance_setpoint
 from ftcore.control.driving.response import age, issue, through
 from ftcore.control.estimating.kalman import disturbance
@@ -15,7 +21,10 @@ from ftcore.control.estimating.watchdog import advance_dither, is_gentle
 def command(core: Core) -> None:
     """With the loop open, the command is to park."""
     actuators, lines, offset_um = core.actuators, core.delay_lines, core.offset_um
-    advance_setpoint(core.setpoint, core.orders, core.frame)
+    if core.closed:
+        _follow_delay_lines(core)
+    waits_for_room = actuators.is_short and lines.offloads
+    advance_setpoint(core.setpoint, core.orders, core.frame, actuators, waits_for_room)
     if core.watchdog.fallen_back:
         advance_dither(core.watchdog)
     for telescope in range(core.geometry.telescopes):
@@ -32,7 +41,7 @@ def command(core: Core) -> None:
     if lines.is_moved_by_hand:
         step_by_hand(lines)
     if core.closed and lines.offloads:
-        offload(lines, actuators.wanted_um, core.search.on_lap)
+        offload(lines, actuators.wanted_um, core.links.group, core.search.on_lap)
     for telescope in range(core.geometry.telescopes):
         offset_um[telescope] -= actuators.common_um * core.model.actuator_gain[telescope]
     issue(core.offsets, offset_um)
@@ -44,6 +53,19 @@ def repeat_command(core: Core) -> None:
     age(core.setpoint.response)
     age(core.actuators.response)
     age(core.offsets)
+
+
+@kernel
+def _follow_delay_lines(core: Core) -> None:
+    """Keep the piezos of a group that the lines are carrying in the middle of the others'."""
+    lines, group, wanted_um = core.delay_lines, core.links.group, core.actuators.wanted_um
+    if not follow_carried_move(lines, group, core.shift_um):
+        return
+    for telescope in range(len(group)):
+        if lines.under_way[telescope]:
+            aside_um = mean_of_group(wanted_um, group, telescope) - mean(wanted_um)
+            core.shift_um[telescope] += lines.gain * aside_um
+    shift_estimate(core, core.shift_um)
 
 
 @kernel

@@ -19,7 +19,8 @@ def write_report(core: Core, valid: bool) -> None:
     report.mobility = core.orders.mobility
     report.hold = core.orders.hold
     core.saturated_frames = core.saturated_frames + 1 if core.actuators.saturated else 0
-    report.saturated = core.actuators.saturated
+    report.saturated = core.actuators.saturated or core.search.out_of_reach
+    core.search.out_of_reach = False
     report.fallen_back = core.watchdog.fallen_back
     report.state = _judge_state(core)
     report.reference = core.reference

@@ -5,7 +5,7 @@ import math
 from ftcore.compiled import kernel
 from ftcore.control.core import Core, shift_estimate
 from ftcore.control.driving.actuators import can_absorb
-from ftcore.control.driving.delay_lines import hand_to_delay_lines
+from ftcore.control.driving.delay_lines import can_carry, carry, hand_to_delay_lines, still_to_come
 from ftcore.control.finding.delay_scan import clear_scan
 from ftcore.control.finding.envelope import clear_envelope, seek_top
 from ftcore.control.finding.links import are_one_group, share_a_group, span_the_same_groups
@@ -23,6 +23,7 @@ from ftcore.control.finding.route import (
     plan_step,
     set_speed,
     turn_back,
+    wait_again,
     watch_groups,
 )
 from ftcore.control.finding.visibility import learn_visibility
@@ -37,6 +38,7 @@ def search_for_fringes(core: Core) -> None:
     """Take one step of a move, or else of the lap."""
     search = core.search
     watch_groups(search, core.links.group, core.links.locked_group)
+    _wait_for_delay_lines(core)
     if are_one_group(core.links, core.links.group) and not (search.on_lap or search.moving):
         return
     if not search.moving:
@@ -45,6 +47,18 @@ def search_for_fringes(core: Core) -> None:
         _move(core)
     elif search.on_lap or _begin_lap(core):
         _roam(core)
+
+
+@kernel
+def _wait_for_delay_lines(core: Core) -> None:
+    """Fringes get their chance where a move has ended, or where the lines have stuck."""
+    search, lines = core.search, core.delay_lines
+    if lines.has_stalled:
+        lines.has_stalled = False
+        wait_again(search)
+    for telescope in range(core.geometry.telescopes):
+        if lines.under_way[telescope] and not search.roaming[telescope]:
+            search.waited_frames[telescope] = 0
 
 
 @kernel
@@ -103,6 +117,9 @@ def _go_to_sighting(core: Core, baseline: int) -> None:
             learn_visibility(core.visibility, other, core.frame, seen**2 * unit_power, unit_power)
             envelope.sighted_visibility[other] = 0.0
     delay_um = across(geometry, core.actuator_um, baseline) - envelope.sighted_um[baseline]
+    if core.delay_lines.carries:  # No piezo makes up for what the lines have yet to do.
+        delay_um += still_to_come(core.delay_lines, geometry.first[baseline])
+        delay_um -= still_to_come(core.delay_lines, geometry.second[baseline])
     _close_gap(core, baseline, delay_um - across(geometry, core.target_um, baseline), True)
 
 
@@ -206,20 +223,27 @@ def _end_lap(core: Core) -> None:
 @kernel
 def _try_shift(core: Core) -> bool:
     """A search stops short of the stroke, so it neither winds up nor spoils linked baselines."""
-    search = core.search
-    fits = can_absorb(core.actuators, search.shift_um)
+    search, lines = core.search, core.delay_lines
+    if lines.carries:
+        fits = can_carry(lines, search.shift_um)
+    else:
+        fits = can_absorb(core.actuators, search.shift_um)
     search.blocked_frames = 0 if fits else search.blocked_frames + 1
-    if fits:
+    if fits and lines.carries:
+        carry(lines, search.shift_um)
+    elif fits:
         shift_estimate(core, search.shift_um)
-        hand_to_delay_lines(core.delay_lines, search.shift_um)
+        hand_to_delay_lines(lines, search.shift_um)
     return fits
 
 
 @kernel
 def _gives_up(core: Core) -> bool:
     """Delay lines will make room, given time. Piezos alone will not."""
-    patience = _DELAY_LINE_PATIENCE_FRAMES if core.delay_lines.offloads else 0
-    if core.search.blocked_frames <= patience:
+    lines = core.delay_lines
+    patience = _DELAY_LINE_PATIENCE_FRAMES if lines.offloads else 0
+    if core.search.blocked_frames <= (lines.stall_frames + 1 if lines.carries else patience):
         return False
     core.search.blocked_frames = 0
+    core.search.out_of_reach = core.actuators.is_short and not lines.offloads
     return True
