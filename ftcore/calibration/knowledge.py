@@ -18,7 +18,7 @@ from ftcore.calibration.calibration import Calibration, arguments_of
 from ftcore.calibration.mode_facts import MEASURED, TAPS, Modes
 from ftcore.calibration.modes import OF_A_MODE, CameraMode, modes_in_words, same_period
 from ftcore.calibration.own_file import read_calibration
-from ftcore.calibration.specs import ActuatorSpec, CameraSpec
+from ftcore.calibration.specs import ActuatorSpec, CameraSpec, ImageSpec
 
 _ACTUATOR_FACTS = ("actuator_response", "stroke")
 _STATED = ("dark_adu", "adu_per_electron", "read_noise")
@@ -78,6 +78,9 @@ class Knowledge:
             facts = _given(dataclasses.asdict(camera))
             shape = (np.size(camera.wavelengths), int(facts.pop("outputs")))
             known = cls(int(facts.pop("telescopes")), shape, facts, actuators)
+        elif (images := image_spec_of(backend)) is not None:  # They have yet to become channels.
+            facts = {"frame_period": images.frame_period}
+            known = cls(images.telescopes, (1, images.pixels), facts, actuators)
         elif actuators is not None:
             known = cls(actuators.telescopes, None, {}, actuators)
         else:
@@ -286,6 +289,11 @@ class Knowledge:
             faults.append(f"a frame period of {period_s:g} s, not {ours_s}{whose}")
         if faults:
             raise InputError(f"{path} is not for this backend: it has {'; '.join(faults)}")
+
+
+def image_spec_of(backend: object) -> ImageSpec | None:
+    spec = getattr(backend, "image_spec", None)
+    return spec if isinstance(spec, ImageSpec) else None
 
 
 def _offers_modes(backend: Described) -> bool:

@@ -1,14 +1,16 @@
 """What a backend can say of a bench that nobody has calibrated yet."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ftcore.base.checks import finite_array, flag, number_between, whole_number
+from ftcore.base.errors import InputError
 from ftcore.base.units import in_unit
 from ftcore.calibration.calibration import checked_wavelengths
-from ftcore.calibration.limits import MAX_OUTPUTS, MAX_TELESCOPES
+from ftcore.calibration.limits import MAX_IMAGE_PIXELS, MAX_OUTPUTS, MAX_TELESCOPES
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class CameraSpec:
     dark_adu: ArrayLike | None = None
     adu_per_electron: float | None = None
     read_noise: float | None = None
+    bad_pixels: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         _convert(self, wavelengths="um", bandwidths="um", frame_period="s", saturation_adu="adu")
@@ -47,13 +50,50 @@ class CameraSpec:
             number_between("saturation_adu", self.saturation_adu, 1, 1e15)
         if self.polarisation is not None:
             finite_array("polarisation", self.polarisation, {"outputs": self.outputs})
+        frame: dict[str, int | None] = {"channels": channels, "outputs": self.outputs}
+        if self.bad_pixels is not None:
+            finite_array("bad_pixels", np.add(self.bad_pixels, 0), frame)
         if self.dark_adu is not None:
-            frame: dict[str, int | None] = {"channels": channels, "outputs": self.outputs}
             finite_array("dark_adu", self.dark_adu, {} if np.isscalar(self.dark_adu) else frame)
         if self.adu_per_electron is not None:
             number_between("adu_per_electron", self.adu_per_electron, 1e-9, 1e9)
         if self.read_noise is not None:
             number_between("read_noise (e⁻)", self.read_noise, 0, 1e6)
+
+
+@dataclass(frozen=True, eq=False)
+class ImageSpec:
+    """A camera that gives whole images. The `channels` settings say where the channels are.
+
+    Args:
+        shapes: The (rows, columns) of each image. `pixels` holds them end to end, row by row.
+        frame_period: Seconds from one frame to the next.
+        saturation_adu: The level at which a pixel clips.
+    """
+
+    telescopes: int
+    shapes: Sequence[tuple[int, int]]
+    frame_period: float
+    _: KW_ONLY
+    saturation_adu: float | None = None
+
+    def __post_init__(self) -> None:
+        _convert(self, frame_period="s", saturation_adu="adu")
+        whole_number("telescopes", self.telescopes, 2, MAX_TELESCOPES)
+        number_between("frame_period (s)", self.frame_period, 1e-5, 0.5)
+        if self.saturation_adu is not None:
+            number_between("saturation_adu", self.saturation_adu, 1, 1e15)
+        finite_array("shapes", self.shapes, {"images": None, "sides": 2})
+        vars(self)["shapes"] = [
+            tuple(whole_number("an image's side", side, 1, MAX_IMAGE_PIXELS) for side in shape)
+            for shape in self.shapes
+        ]
+        if self.pixels > MAX_IMAGE_PIXELS:
+            raise InputError(f"{self.pixels:,} pixels is over the limit of {MAX_IMAGE_PIXELS:,}")
+
+    @property
+    def pixels(self) -> int:
+        return sum(rows * columns for rows, columns in self.shapes)
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numba
 
 from ftcore.base.errors import InputError, TrackerError
-from ftcore.calibration.calibration import with_modes
-from ftcore.calibration.knowledge import Knowledge
+from ftcore.calibration.calibration import Calibration, with_modes
+from ftcore.calibration.knowledge import Knowledge, image_spec_of
 from ftcore.calibration.mode_facts import MEASURED
 from ftcore.calibration.own_file import read_history
 from ftcore.realtime.abi import Backend
@@ -116,14 +116,28 @@ def _discovered(
     backend = registry.create("backend", name, registry.sections(settings)[name])
     if not isinstance(backend, Backend):
         raise InputError(f"backend {name!r} is not an ftcore.realtime.Backend")
+    if type(backend).take_calibration_file is not Backend.take_calibration_file and (
+        filed := _filed(settings)
+    ):
+        backend.take_calibration_file(filed)
     while not backend.discover():
         if give_up():
             raise TrackerError(f"stopped while waiting for backend {name!r}")
         time.sleep(_DISCOVERY_PERIOD_S)
+    spec = image_spec_of(backend) if name == settings.backend else None
+    filed = _filed(settings) if spec else None
     try:
+        if spec is not None:
+            from ftcore.realtime.images.channels import Channels
+
+            backend = Channels(backend, spec, settings.channels, filed)
         return backend, Knowledge.of(backend)
     except InputError as error:
         raise InputError(f"backend {name!r} cannot be used: {error}") from None
+
+
+def _filed(settings: Settings) -> Calibration | None:
+    return Calibration.load(settings.calibration) if settings.calibration else None
 
 
 def _require_actuators(name: str, known: Knowledge) -> None:

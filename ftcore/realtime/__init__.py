@@ -1,7 +1,7 @@
 """The loop's thread, and what a hardware backend needs in order to plug into it."""
 
 from ftcore.calibration.modes import CameraMode
-from ftcore.calibration.specs import ActuatorSpec, CameraSpec
+from ftcore.calibration.specs import ActuatorSpec, CameraSpec, ImageSpec
 from ftcore.realtime.abi import (
     INCLUDE_DIR,
     OK,
@@ -30,6 +30,7 @@ __all__ = [
     "CameraMode",
     "CameraSpec",
     "Frame",
+    "ImageSpec",
     "Port",
     "PythonBackend",
     "PythonSensorSource",

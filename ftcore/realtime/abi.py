@@ -20,7 +20,7 @@ from typing import NamedTuple
 from ftcore.base.errors import BackendError
 from ftcore.calibration import Calibration
 from ftcore.calibration.modes import CameraMode
-from ftcore.calibration.specs import ActuatorSpec, CameraSpec
+from ftcore.calibration.specs import ActuatorSpec, CameraSpec, ImageSpec
 
 # The same functions as numba signatures, with addresses as integers.
 READ_FRAME = "int32(int64, int64, int64, int64, int64)"
@@ -78,6 +78,10 @@ class Backend(ABC):
     calibration: Calibration
     """Leave it unset on a new bench, and give the two specs. A calibration file replaces it."""
     camera_spec: CameraSpec | None = None
+    image_spec: ImageSpec | None = None
+    """In place of `camera_spec`, if `pixels` is filled with whole images."""
+    image_shape: tuple[int, int] | None = None
+    """(rows, columns), if each channel's outputs are an image. The dashboard then draws them so."""
     actuator_spec: ActuatorSpec | None = None
     shutters: Sequence[Switch] = ()
     """One for each telescope, or none. Only `ftcore calibrate` moves them, and the lamp."""
@@ -100,6 +104,9 @@ class Backend(ABC):
     """Plugin objects that a tracker enables along with this backend."""
     sensor_source: SensorSource | None = None
     """Its own vibration sensors."""
+
+    def take_calibration_file(self, calibration: Calibration) -> None:  # noqa: B027 (optional)
+        """Called before `discover` if the settings name a file, whose figures it may go by."""
 
     def discover(self) -> bool:
         """Learn `calibration` from the hardware, moving nothing. It is called until it is True."""

@@ -25,6 +25,7 @@ from ftcore.base.errors import InputError, suggestion
 from ftcore.base.scheduling import RealtimeSettings
 from ftcore.base.secrecy import without_secrets
 from ftcore.base.section import Section
+from ftcore.calibration.channel_settings import ChannelSettings
 from ftcore.control.settings import ControlSettings
 from ftcore.recording.settings import RecordSettings
 from ftcore.settings.layers import merge, nest
@@ -72,6 +73,7 @@ class Settings(BaseSettings):
     plugins: tuple[Name, ...] = Field(
         default=(), description="The installed instruments to enable."
     )
+    channels: ChannelSettings = ChannelSettings()
     control: ControlSettings = ControlSettings()
     realtime: RealtimeSettings = RealtimeSettings()
     hooks: HookSettings = HookSettings()

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ftcore.base.errors import BackendError, FtcoreError, words_for
 from ftcore.base.units import in_unit
-from ftcore.calibration.knowledge import Knowledge
+from ftcore.calibration.knowledge import Knowledge, image_spec_of
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend, Port
 from ftcore.realtime.devices.driver import READ, WRITE
 
@@ -22,7 +22,7 @@ class Frame(NamedTuple):
     Quantities are converted to these units, and a masked value counts as NaN.
 
     Args:
-        pixels: (channels, outputs) ADU.
+        pixels: (channels, outputs) ADU; or with an `image_spec`, a list of the images.
         number: The camera's count. Without it, missed frames go unnoticed.
         ready_ns: When it was ready, by `time.monotonic_ns`.
         volts: (telescopes,) the command really in force for this frame.
@@ -77,6 +77,7 @@ class _Calls:
         self.errors: dict[int, str] = {}
         self._backend = backend
         self._shape, self._telescopes = known.shape or (0, 0), known.telescopes
+        self._images = image_spec_of(backend)
         self._extras = sum(backend.extras.values())
         self._functions = {"read": READ(self._read), "write": WRITE(self._write)}
         self._views: dict[tuple[int, tuple[int, ...]], NDArray[Any]] = {}
@@ -94,7 +95,7 @@ class _Calls:
                 return TIMED_OUT
             if not isinstance(frame, Frame):
                 raise BackendError(f"read must return a Frame or None, not {type(frame).__name__}")
-            self._fill("pixels", frame.pixels, pixels, self._shape)
+            self._fill_pixels(frame.pixels, pixels)
             numbers = self._view(stamp, (2,)).view(np.int64)
             if frame.number is not None:
                 numbers[0] = in_unit("Frame.number", frame.number, "")
@@ -119,6 +120,16 @@ class _Calls:
             self.errors[_WRITE_RAISED] = words_for(error)
             return _WRITE_RAISED
         return OK
+
+    def _fill_pixels(self, pixels: Any, address: int) -> None:
+        if self._images is None:
+            return self._fill("pixels", pixels, address, self._shape)
+        if len(pixels) != len(shapes := self._images.shapes):
+            raise BackendError(f"Frame.pixels must be a list of {len(shapes)} images")
+        for image, (rows, columns) in zip(pixels, shapes, strict=True):
+            self._fill("pixels", image, address, (rows, columns))
+            address += 8 * rows * columns
+        return None
 
     def _fill(self, name: str, values: ArrayLike, address: int, shape: tuple[int, ...]) -> None:
         values = in_unit(f"Frame.{name}", values, _UNITS[name], missing=np.nan)
