@@ -1,0 +1,1 @@
+"""A camera and actuators on shared-memory image streams, in the layouts of ImageStreamIO."""

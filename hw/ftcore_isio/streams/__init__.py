@@ -1,0 +1,1 @@
+"""One stream: its file, its semaphores, and how compiled code reads and writes it."""
