@@ -13,7 +13,7 @@ MAX_NAME_LETTERS = 48
 
 
 def real_array(
-    name: str, value: ArrayLike, unit: str = "", missing: float | None = None
+    name: str, value: ArrayLike, unit: str | None = "", missing: float | None = None
 ) -> NDArray[np.float64]:
     """Return a new float array of any shape. `unit` and `missing` are those of `in_unit`."""
     value = in_unit(name, value, unit, missing)

@@ -61,3 +61,15 @@ class Report(Struct):
             fringe_jump=per_telescope,
             fringe_count=per_telescope,
         )
+
+
+class SensorReport(Struct):
+    """More columns, for a loop that has vibration sensors."""
+
+    sensors_in_use: bool  # in this frame's command
+    sensor_ratio: float  # the fit's estimate of the residual over that without; 1 while not in use
+    sensor_readings: Floats1  # (sensors,) as they came, with NaN for none
+    sensor_verdict: Ints1  # (sensors,) an index into `Verdict`
+
+    def __init__(self, sensors: int) -> None:
+        super().__init__(sensors, sensor_ratio=1.0, sensor_readings=np.full(sensors, np.nan))

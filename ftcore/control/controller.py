@@ -1,12 +1,14 @@
 """The control law on its own: no threads, no hardware."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ftcore.base.checks import finite_array, flag, real_array
 from ftcore.base.errors import InputError
+from ftcore.base.sensors import sensor_telescopes
 from ftcore.base.state import STATES, State
 from ftcore.calibration import Calibration
 from ftcore.compiled import Floats2
@@ -36,10 +38,17 @@ class Controller:
     The first `step` after an install compiles it. Use one controller from one thread at a time.
     """
 
-    def __init__(self, calibration: Calibration, settings: ControlSettings | None = None) -> None:
+    def __init__(
+        self,
+        calibration: Calibration,
+        settings: ControlSettings | None = None,
+        sensors: Sequence[int] | None = None,
+    ) -> None:
+        """`sensors` has the telescope of each vibration sensor's channel, counted from 1."""
         self.calibration = calibration
         self.settings = settings or ControlSettings()
-        self._core = Core(calibration, self.settings)
+        self._sensors = sensor_telescopes(sensors, calibration.telescopes)
+        self._core = Core(calibration, self.settings, sensors=self._sensors)
         self._pixels = np.zeros(calibration.v2pm.shape[:2])
         self._volts = self._core.actuators.volts
 
@@ -53,16 +62,33 @@ class Controller:
         """Open the loop. The next commands ramp to zero."""
         self._core.orders.closed = False
 
-    def step(self, frame: ArrayLike | None) -> NDArray[np.float64]:
+    def step(
+        self, frame: ArrayLike | None, readings: ArrayLike | None = None
+    ) -> NDArray[np.float64]:
         """Take (channels, outputs) dark-subtracted electrons, and return (telescopes,) volts.
 
         A frame with NaN, infinity or a masked pixel is a prediction-only step. So is None, which
         stands for a frame that was missed: no command went out for it, so the last one is returned
-        again.
+        again. `readings` has the newest of each sensor, in any unit, with NaN where there is none.
         """
-        if frame is None:
-            _step(self._core, self._pixels, MISSED)
-            return self._volts.copy()
+        if frame is not None:
+            self._take_pixels(frame)
+        if readings is not None:
+            self._take_readings(readings)
+        _step(self._core, self._pixels, MISSED if frame is None else SEEN)
+        return self._volts.copy()
+
+    def _take_readings(self, readings: ArrayLike) -> None:
+        if not (type(readings) is np.ndarray and readings.dtype.kind == "f"):
+            readings = real_array("readings", readings, None, missing=np.nan)
+        if readings.shape != self._core.readings.shape:
+            raise InputError(
+                f"readings has shape {readings.shape}, but the controller was given "
+                f"{len(self._sensors)} sensors"
+            )
+        self._core.readings[:] = readings
+
+    def _take_pixels(self, frame: ArrayLike) -> None:
         if not (type(frame) is np.ndarray and frame.dtype.kind == "f"):
             frame = real_array("frame", frame, "electron", missing=np.nan)
         if frame.shape != self._pixels.shape:
@@ -71,8 +97,6 @@ class Controller:
                 f"is {self._pixels.shape}"
             )
         self._pixels[...] = frame  # One layout for the kernel, whatever the caller's was.
-        _step(self._core, self._pixels, SEEN)
-        return self._volts.copy()
 
     def refit(self) -> bool:
         """Fit the model to recent frames and adopt it. Return False if the old one stays."""
@@ -88,7 +112,7 @@ class Controller:
 
     @functools.cached_property
     def _fitter(self) -> Fitter:
-        return Fitter(self.calibration, self.settings)
+        return Fitter(self.calibration, self.settings, self._sensors)
 
     @property
     def state(self) -> State:

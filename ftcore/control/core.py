@@ -6,7 +6,7 @@ from ftcore.base.checks import telescope_numbers
 from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Floats2, Struct, kernel
 from ftcore.control.algebra import mean
-from ftcore.control.columns import Report
+from ftcore.control.columns import Report, SensorReport
 from ftcore.control.driving.actuators import Actuators
 from ftcore.control.driving.delay_lines import DelayLines
 from ftcore.control.driving.orders import Orders, Setpoint
@@ -47,6 +47,7 @@ class Core(Struct):
     model: Model
     offered_model: Model
     report: Report
+    sensor_report: SensorReport
     history: History
 
     geometry: Geometry
@@ -68,6 +69,7 @@ class Core(Struct):
     actuators: Actuators
     delay_lines: DelayLines
 
+    readings: Floats1  # (sensors,) for the next `act`, which leaves NaN in their place
     actuator_um: Floats1  # (telescopes,) x in this frame: piezo plus delay line
     target_um: Floats1  # (telescopes,) where the setpoint puts the paths in this frame
     expected_um: Floats1  # (telescopes,) l̂ + x
@@ -84,7 +86,9 @@ class Core(Struct):
         delay_line_speed_um_per_s: float | None = None,
         background_e: Floats2 | float = 0.0,
         history: History | None = None,
+        sensors: tuple[int, ...] = (),
     ) -> None:
+        """`sensors` has the telescope of each vibration sensor's channel, counted from 1."""
         telescopes, baselines = calibration.telescopes, len(calibration.baselines)
         in_use = telescope_numbers(settings.telescopes, telescopes)
         lobes = describe_lobes(calibration)
@@ -95,10 +99,11 @@ class Core(Struct):
             frame_period_s=calibration.frame_period,
             corrects_jumps=settings.white_light,
             orders=Orders(telescopes, settings),
-            model=build_model(calibration, settings),
-            offered_model=build_model(calibration, settings),
+            model=build_model(calibration, settings, sensors=sensors),
+            offered_model=build_model(calibration, settings, sensors=sensors),
             report=Report(telescopes, baselines),
-            history=history or History(telescopes, baselines, settings.fit_frames),
+            sensor_report=SensorReport(len(sensors)),
+            history=history or History(telescopes, baselines, settings.fit_frames, len(sensors)),
             geometry=Geometry(telescopes, calibration.central_wavelength),
             sensor=Sensor(calibration, settings, background_e),
             phase_closures=Closures(calibration, settings),
@@ -117,6 +122,7 @@ class Core(Struct):
             setpoint=Setpoint(calibration, settings),
             actuators=Actuators(calibration, settings),
             delay_lines=lines,
+            readings=np.full(len(sensors), np.nan),
             innovation_um=np.zeros(baselines),
             weights=np.zeros(baselines),
         )

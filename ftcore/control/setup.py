@@ -22,3 +22,5 @@ class Setup:
     """The telemetry's `setup` column has it."""
     targets: int = 0
     """How many have been named, since one star may be named twice."""
+    sensors: tuple[int, ...] = ()
+    """The telescope of each vibration sensor's channel, from 1. It is the same all run."""

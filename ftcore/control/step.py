@@ -1,7 +1,8 @@
 """One frame of the control law, in the order of the paper's summary.
 
-`respond` goes from pixels to the command. `prepare` then does what can wait until the command
-has left. The live loop, the simulator and `Controller.step` all call these two.
+`observe` turns pixels into phases, and `act` those into the command. Vibration sensors are read
+between the two, as late as can be. `prepare` then does what can wait until the command has left.
+The live loop, the simulator and `Controller.step` all call these three.
 """
 
 import math
@@ -33,16 +34,33 @@ SEEN, INVALID, MISSED = range(3)
 
 @kernel
 def respond(core: Core, pixels: Floats2, quality: int) -> None:
-    """Take (channels, outputs) electrons, and leave the command in `core.actuators.volts`.
+    """Both halves, for a caller with no readings to take between them."""
+    act(core, observe(core, pixels, quality))
 
-    A frame that is invalid or was missed is a prediction-only step.
-    """
+
+@kernel
+def observe(core: Core, pixels: Floats2, quality: int) -> int:
+    """Take (channels, outputs) electrons. Return their quality, now that they have been seen."""
     valid = quality == SEEN and screen(core.sensor, pixels)
     _obey(core)
     _expect(core)
     if valid:
         set_corrector(core.sensor, core.orders.curvature_rad, core.target_um)
         sense(core.sensor, core.geometry, pixels)
+    return INVALID if quality == SEEN and not valid else quality
+
+
+@kernel
+def act(core: Core, quality: int) -> None:
+    """Take `core.readings`, and leave the command in `core.actuators.volts`.
+
+    A frame that is invalid or was missed is a prediction-only step.
+    """
+    valid = quality == SEEN
+    for channel in range(len(core.readings)):
+        core.sensor_report.sensor_readings[channel] = core.readings[channel]
+        core.history.row.readings[channel] = core.readings[channel]
+        core.readings[channel] = math.nan
     if core.closed:
         _track(core, blind=core.orders.hold or not valid)
     if quality == MISSED:

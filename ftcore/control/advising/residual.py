@@ -5,9 +5,9 @@ import numpy as np
 from ftcore.calibration import Calibration
 from ftcore.control.advising.disturbance import with_noise
 from ftcore.control.advising.light import Array
-from ftcore.control.driving.response import mean_delay_frames, unit_taps
+from ftcore.control.driving.response import unit_taps
 from ftcore.control.estimating.integrator import default_gain
-from ftcore.control.fitting.design import STEP_PENALTY
+from ftcore.control.fitting.design import STEP_PENALTY, prediction_frames
 from ftcore.control.laws import Law
 from ftcore.control.settings import ControlSettings
 
@@ -31,7 +31,7 @@ class Rejection:
             cost = effect.T @ effect + STEP_PENALTY * steps.T @ steps
             self._left = unit - effect @ np.linalg.solve(cost, effect.T)
         elif law.predicts:
-            ahead = settings.prediction_frames or max(round(mean_delay_frames(calibration)), 1)
+            ahead = prediction_frames(calibration, settings)
             self._left = (unit - effect @ np.eye(_HORIZON, k=ahead))[:-ahead]
         else:
             gain = settings.integrator_gain or default_gain(calibration)

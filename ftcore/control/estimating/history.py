@@ -25,6 +25,7 @@ class HistoryRow(Struct):
     smoothed_um: Floats1  # (modes,) of SMOOTHING_FRAMES ago, knowing the frames since
     group: Ints1  # (telescopes,) labels, alike for those that are linked together
     command_um: Floats1  # (telescopes,)
+    readings: Floats1  # (sensors,) as they came
 
 
 class History(Struct):
@@ -32,7 +33,7 @@ class History(Struct):
     row: HistoryRow
     ring: Ring
 
-    def __init__(self, telescopes: int, baselines: int, frames: int) -> None:
+    def __init__(self, telescopes: int, baselines: int, frames: int, sensors: int = 0) -> None:
         row = HistoryRow(
             step_um=np.zeros(baselines),
             innovation_um=np.zeros(baselines),
@@ -41,6 +42,7 @@ class History(Struct):
             smoothed_um=np.zeros(telescopes - 1),
             group=np.zeros(telescopes),
             command_um=np.zeros(telescopes),
+            readings=np.zeros(sensors),
         )
         super().__init__(
             open_loop_um=np.full(baselines, np.nan), row=row, ring=Ring(frames + _SPARE_ROWS, row)

@@ -49,6 +49,11 @@ def model_order(settings: ControlSettings, telescopes: int) -> int:
     return 22
 
 
+def prediction_frames(calibration: Calibration, settings: ControlSettings) -> int:
+    """How far ahead `gravity` predicts: the paper's d."""
+    return settings.prediction_frames or max(round(mean_delay_frames(calibration)), 1)
+
+
 def prior_of_a_baseline(calibration: Calibration) -> tuple[float, float]:
     """The first coefficient and the variance that stand until a fit replaces them."""
     period_s = calibration.frame_period
@@ -70,6 +75,7 @@ def build_model(
     fitted: Autoregression | None = None,
     taps: Array | None = None,
     caution: float = 1.0,
+    sensors: tuple[int, ...] = (),
 ) -> Model:
     """By default, with the prior and the calibrated taps. Caution makes the commands gentler."""
     fitted = fitted or prior(calibration, settings)
@@ -86,7 +92,7 @@ def build_model(
         futures = [modes @ predictors(one, on_future.shape[1]) for one in transitions]
         command_gain = np.einsum("jh,rhjs->rjs", on_future, futures)
     else:  # eq. command
-        ahead = settings.prediction_frames or max(round(mean_delay_frames(calibration)), 1)
+        ahead = prediction_frames(calibration, settings)
         command_gain = -modes @ predictors(transitions[0], ahead)[-1:]
         memory_gain = np.zeros_like(taps)
     return Model(

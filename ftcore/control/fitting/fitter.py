@@ -44,7 +44,10 @@ class Fit(NamedTuple):
 
 
 class Fitter:
-    def __init__(self, calibration: Calibration, settings: ControlSettings) -> None:
+    def __init__(
+        self, calibration: Calibration, settings: ControlSettings, sensors: tuple[int, ...] = ()
+    ) -> None:
+        self._sensors = sensors
         self._calibration = calibration
         self._settings = settings
         self._prior = prior(calibration, settings)
