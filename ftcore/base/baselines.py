@@ -1,5 +1,7 @@
 """The order of the baselines, and the way from telescopes to them."""
 
+import math
+from collections.abc import Iterable
 from itertools import combinations
 
 import numpy as np
@@ -26,3 +28,19 @@ def baseline_matrix(telescopes: int) -> NDArray[np.float64]:
 
 def baseline_names(telescopes: int) -> list[str]:
     return [f"{j + 1}-{k + 1}" for j, k in zip(*pairs(telescopes), strict=True)]
+
+
+def joined_groups(joined: NDArray[np.bool_], among: Iterable[int]) -> list[list[int]]:
+    """Split these telescopes, counted from 1, into the groups that the marked baselines join."""
+    groups = {number: {number} for number in among}
+    first, second = pairs(math.isqrt(2 * len(joined)) + 1)
+    for j, k in zip(first[joined] + 1, second[joined] + 1, strict=True):
+        if j in groups and k in groups:
+            merged = groups[j] | groups[k]
+            groups |= dict.fromkeys(merged, merged)
+    return sorted(sorted(group) for number, group in groups.items() if number == min(group))
+
+
+def group_names(groups: Iterable[list[int]]) -> str:
+    *others, last = map(str, groups)
+    return f"{', '.join(others)} and {last}" if others else last

@@ -13,11 +13,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ftcore.base.checks import finite_array, flag, number_between, short_name
+from ftcore.base.baselines import group_names, joined_groups
+from ftcore.base.checks import finite_array, flag, number_between, short_name, telescope_numbers
 from ftcore.base.errors import InputError, suggestion
 from ftcore.base.units import in_unit
 from ftcore.calibration.gravity_p2vm import read_gravity_p2vm
-from ftcore.calibration.inversion import invert, refuse_singular
+from ftcore.calibration.inversion import (
+    invert,
+    measured_baselines,
+    refuse_singular,
+    refuse_unjoined,
+)
 from ftcore.calibration.limits import MAX_CHANNELS, MAX_OUTPUTS, MAX_TAPS, MAX_TELESCOPES
 from ftcore.calibration.modes import OF_A_MODE, OF_THE_DETECTOR, CameraMode, facts_of, same_period
 from ftcore.calibration.own_file import read_calibration, write_calibration
@@ -31,7 +37,8 @@ class Calibration:
 
     Args:
         wavelengths: (channels,) µm, in any order and at any spacing.
-        v2pm: (channels, outputs, telescopes²), taking fluxes, Re Γ and Im Γ to pixels.
+        v2pm: (channels, outputs, telescopes²), taking fluxes, Re Γ and Im Γ to pixels. A
+            baseline that the combiner does not measure has zeros in its two columns.
         actuator_response: (telescopes, taps) µm per volt. The first tap acts on the next frame.
         frame_period: Seconds from one frame to the next.
         read_noise: Electrons rms.
@@ -104,8 +111,9 @@ class Calibration:
             ),
         )
         vars(self)["modes"] = _checked_modes(self, modes or {})
+        refuse_unjoined(measured := self.measured, self.telescopes)
         for outputs in self._polarisation_groups():
-            refuse_singular(v2pm[:, outputs], self.bad_pixels[:, outputs], wavelengths)
+            refuse_singular(v2pm[:, outputs], self.bad_pixels[:, outputs], wavelengths, measured)
 
     @classmethod
     def from_gravity(cls, path: str | PathLike[str], **overrides: Any) -> "Calibration":
@@ -143,13 +151,21 @@ class Calibration:
         return list(combinations(range(self.telescopes), 2))
 
     @property
+    def measured(self) -> NDArray[np.bool_]:
+        """(baselines,) whether the combiner gives fringes on each."""
+        return measured_baselines(self.v2pm)
+
+    @property
     def central_wavelength(self) -> float:
         """λ0 in µm, at the mean wavenumber: the size of one fringe."""
         return float(1 / np.mean(1 / self.wavelengths))
 
     @property
     def p2vm(self) -> NDArray[np.float64]:
-        """(channels, telescopes², outputs): pixels to fluxes, averaged over polarisations."""
+        """(channels, telescopes², outputs): pixels to fluxes, averaged over polarisations.
+
+        Of fluxes that the combiner cannot tell apart, it gives the most even that fit the pixels.
+        """
         groups = self._polarisation_groups()
         inverse = np.zeros_like(self.v2pm.transpose(0, 2, 1))
         for outputs in groups:
@@ -197,6 +213,17 @@ def arguments_of(calibration: Calibration) -> dict[str, Any]:
     """The constructor's arguments but the modes, which recordings lack. Some may be None."""
     names = (field.name for field in fields(calibration))
     return {name: getattr(calibration, name) for name in names if name != "modes"}
+
+
+def joined_telescopes(value: object, calibration: Calibration) -> tuple[int, ...]:
+    """A choice of telescopes, from 1, that can be tracked without the rest. None is for all."""
+    numbers = telescope_numbers(value, calibration.telescopes)
+    if len(groups := joined_groups(calibration.measured, numbers)) > 1:
+        raise InputError(
+            f"telescopes {list(numbers)} cannot be tracked without the others: the combiner "
+            f"measures no baseline between the groups {group_names(groups)}"
+        )
+    return numbers
 
 
 def with_modes(calibration: Calibration, modes: Mapping[str, CameraMode]) -> Calibration:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ftcore.base.checks import telescope_numbers
 from ftcore.calibration import Calibration
+from ftcore.calibration.calibration import joined_telescopes
 from ftcore.compiled import Floats1, Floats2, Struct, kernel
 from ftcore.control.algebra import mean
 from ftcore.control.columns import Report, SensorReport
@@ -90,7 +90,7 @@ class Core(Struct):
     ) -> None:
         """`sensors` has the telescope of each vibration sensor's channel, counted from 1."""
         telescopes, baselines = calibration.telescopes, len(calibration.baselines)
-        in_use = telescope_numbers(settings.telescopes, telescopes)
+        in_use = joined_telescopes(settings.telescopes, calibration)
         lobes = describe_lobes(calibration)
         lines = DelayLines(calibration, settings, delay_line_range_um, delay_line_speed_um_per_s)
         super().__init__(
@@ -104,7 +104,7 @@ class Core(Struct):
             report=Report(telescopes, baselines),
             sensor_report=SensorReport(len(sensors)),
             history=history or History(telescopes, baselines, settings.fit_frames, len(sensors)),
-            geometry=Geometry(telescopes, calibration.central_wavelength),
+            geometry=Geometry(calibration),
             sensor=Sensor(calibration, settings, background_e),
             phase_closures=Closures(calibration, settings),
             group_closures=Closures(calibration, settings),

@@ -1,10 +1,12 @@
-"""How telescopes, baselines and triangles are numbered, and how values pass between them."""
+"""How telescopes and baselines are numbered, and how values pass between them."""
 
+import math
 from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ftcore.calibration import Calibration
 from ftcore.compiled import Bools1, Floats1, Floats2, Ints1, Ints2, Struct, kernel
 from ftcore.control.algebra import factorise, fill, fill_rows, solve_lower, solve_upper
 
@@ -17,28 +19,43 @@ def mode_matrix(telescopes: int) -> NDArray[np.float64]:
     return np.asarray(modes / np.linalg.norm(modes, axis=0))
 
 
+def spanning_tree(telescopes: int, measured: NDArray[np.bool_], root: int) -> list[int]:
+    """The baselines by which a breadth-first walk from this telescope reaches all the others."""
+    pairs, reached, tree = list(combinations(range(telescopes), 2)), [root], []
+    for telescope in reached:
+        for baseline, pair in enumerate(pairs):
+            other = sum(pair) - telescope
+            if measured[baseline] and telescope in pair and other not in reached:
+                reached.append(other)
+                tree.append(baseline)
+    return tree
+
+
 class Geometry(Struct):
     telescopes: int
     baselines: int
     wavelength_um: float  # λ0
     first: Ints1  # (baselines,) j of baseline jk
     second: Ints1  # (baselines,) k of baseline jk
-    triangles: Ints2  # (triangles, 3) baselines jk, kl and jl, for j < k < l
+    is_sparse: bool  # Some pairs are not measured.
+    measured: Bools1  # (baselines,)
+    measured_baselines: Ints1  # their numbers
+    trees: Ints2  # (telescopes, telescopes − 1) the `spanning_tree` from each
     normal: Floats2  # (telescopes, telescopes) scratch
 
-    def __init__(self, telescopes: int, wavelength_um: float) -> None:
-        pairs = list(combinations(range(telescopes), 2))
-        triangles = [
-            [pairs.index((a, b)), pairs.index((b, c)), pairs.index((a, c))]
-            for a, b, c in combinations(range(telescopes), 3)
-        ]
+    def __init__(self, calibration: Calibration) -> None:
+        telescopes, pairs = calibration.telescopes, calibration.baselines
+        measured = calibration.measured
         super().__init__(
             telescopes=telescopes,
             baselines=len(pairs),
-            wavelength_um=wavelength_um,
+            wavelength_um=calibration.central_wavelength,
             first=[j for j, _ in pairs],
             second=[k for _, k in pairs],
-            triangles=np.reshape(triangles, (-1, 3)),
+            is_sparse=not measured.all(),
+            measured=measured,
+            measured_baselines=np.flatnonzero(measured),
+            trees=[spanning_tree(telescopes, measured, root) for root in range(telescopes)],
             normal=np.zeros((telescopes, telescopes)),
         )
 
@@ -47,6 +64,23 @@ class Geometry(Struct):
 def across(geometry: Geometry, paths: Floats1, baseline: int) -> float:
     """One row of M · paths."""
     return float(paths[geometry.first[baseline]] - paths[geometry.second[baseline]])
+
+
+@kernel
+def is_frontier(geometry: Geometry, paths: Floats1, baseline: int) -> bool:
+    """Whether just one of its telescopes has a path yet. The other's is NaN."""
+    first, second = geometry.first[baseline], geometry.second[baseline]
+    return math.isnan(paths[first]) != math.isnan(paths[second])
+
+
+@kernel
+def reach_across(geometry: Geometry, paths: Floats1, baseline: int, difference: float) -> None:
+    """Fill in the path that a frontier lacks."""
+    first, second = geometry.first[baseline], geometry.second[baseline]
+    if math.isnan(paths[first]):
+        paths[first] = paths[second] + difference
+    else:
+        paths[second] = paths[first] - difference
 
 
 @kernel

@@ -98,6 +98,11 @@ class SimSettings(Section):
         description="Four outputs a pair, one fringe pattern, or a 32 x 32 image; without a P2VM "
         "file.",
     )
+    pairs: Literal["all", "chain", "ring", "star"] | tuple[tuple[int, int], ...] = Field(
+        default="all",
+        description="Those that the `abcd` combiner measures, by name or as [[1, 2], [2, 3]]. A "
+        "star's hub is telescope 1.",
+    )
     wavelengths_um: tuple[float, ...] = Field(
         default=(2.002, 2.072, 2.166, 2.267, 2.358, 2.391),
         description="Channels, without a P2VM file.",
@@ -300,6 +305,8 @@ class SimSettings(Section):
             raise ValueError(
                 "tip_tilt_rms needs the image_plane combiner; for a fibre, set injection_rms"
             )
+        if self.pairs != "all" and (self.combiner != "abcd" or self.p2vm is not None):
+            raise ValueError("pairs needs the abcd combiner, with no P2VM file")
         return self
 
     @property

@@ -47,7 +47,7 @@ def test_the_vector_kernels_match_numpy(seed, rows, size):
 @given(seeds, st.integers(2, 9))
 def test_paths_and_groups_follow_the_weighted_pseudo_inverse(seed, telescopes):
     rng = np.random.default_rng(seed)
-    M, layout = baseline_matrix(telescopes), geometry.Geometry(telescopes, 2.2)
+    M, layout = baseline_matrix(telescopes), geometry.Geometry(calibration(telescopes))
     values = rng.normal(size=len(M))
     weights = rng.uniform(1, 100, len(M)) * (rng.random(len(M)) < 0.5)
     paths = np.zeros(telescopes)
@@ -60,7 +60,7 @@ def test_paths_and_groups_follow_the_weighted_pseudo_inverse(seed, telescopes):
 
 @given(seeds, st.integers(2, 6))
 def test_the_correction_is_the_nearest_of_all_whole_fringe_patterns(seed, telescopes):
-    M, layout = baseline_matrix(telescopes), geometry.Geometry(telescopes, 2.2)
+    M, layout = baseline_matrix(telescopes), geometry.Geometry(calibration(telescopes, [2.2]))
     white = white_light.WhiteLight(calibration(telescopes))
     white.deviation_um = M @ np.random.default_rng(seed).uniform(-2, 2, telescopes)
     find_correction(white, layout, np.full(len(M), 1e9), 0.0)

@@ -18,7 +18,7 @@ from ftcore.testing import record, simulated_tracker
 from ftcore_sim.bench.instrument import abcd_combiner
 from tests.helpers.support import dark, rms_nm
 
-PROMPT = ftcore.Calibration([2.2], [abcd_combiner(2)], [[1.0], [1.0]])
+PROMPT = ftcore.Calibration([2.2], [abcd_combiner(2, np.array([True]))], [[1.0], [1.0]])
 
 
 def on_star(magnitude, scenario="at", control=None, **sim):

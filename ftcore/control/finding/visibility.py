@@ -6,9 +6,8 @@ central one has been seen, the star may be a point, and only fringes that bright
 
 import math
 
-import numpy as np
-
 from ftcore.calibration import Calibration
+from ftcore.calibration.fluxes import flux_balance, separates_fluxes
 from ftcore.compiled import Floats1, Ints1, Struct, kernel
 from ftcore.control.algebra import fill
 from ftcore.control.finding.links import NOISE_POWER
@@ -21,7 +20,7 @@ _MAX_KNOWN_SHARE = 0.8
 _SLIP_SHARE = 0.8  # Of that: a loop that has slipped to another lobe sits on its very top.
 _SLIP_FRAMES = 24.0
 _STEADY_FLUX_SHARE = 0.6
-# With only the sum of the fluxes, the others' light makes a baseline seem brighter or fainter.
+# With only sums of the fluxes, the others' light makes a baseline seem brighter or fainter.
 _SUMMED_FLUX_DOUBT = 1.5
 
 
@@ -40,11 +39,10 @@ class Visibility(Struct):
     shortfall: Floats1  # about how many frames have lately been too faint
 
     def __init__(self, calibration: Calibration, settings: ControlSettings, lobes: Lobes) -> None:
-        fluxes = calibration.v2pm[0, :, : calibration.telescopes]
-        summed = np.linalg.matrix_rank(fluxes, rtol=1e-6) == 1
-        doubt = _SUMMED_FLUX_DOUBT if summed else 1.0
+        doubt = 1.0 if separates_fluxes(calibration) else _SUMMED_FLUX_DOUBT
+        never_brighter = flux_balance(calibration)[calibration.measured].all()
         known_share = min(lobes.sure_share, _MAX_KNOWN_SHARE)
-        brightest = settings.max_visibility * min(doubt, calibration.telescopes / 2)
+        brightest = settings.max_visibility * (1.0 if never_brighter else doubt)
         super().__init__(
             len(calibration.baselines),
             unknown_floor=lobes.sure_share * brightest,

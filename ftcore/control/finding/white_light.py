@@ -7,7 +7,14 @@ import numpy as np
 from ftcore.calibration import Calibration
 from ftcore.compiled import Floats1, Ints1, Struct, kernel
 from ftcore.control.algebra import fill
-from ftcore.control.geometry import Geometry, across, fit_telescopes, label_groups
+from ftcore.control.geometry import (
+    Geometry,
+    across,
+    fit_telescopes,
+    is_frontier,
+    label_groups,
+    reach_across,
+)
 from ftcore.control.sensing.group_delay import GroupDelay
 
 # A correction must lower the χ² of the group-delay errors by this much.
@@ -94,9 +101,13 @@ def find_correction(
     fit_telescopes(geometry, white.deviation_um, weights, white.paths_um)
     best_gain = _MIN_CHI2_GAIN
     # Rounding the paths gives a new pattern only when their common offset carries one of them
-    # over a half, so there is one candidate for each telescope.
-    for pivot in range(geometry.telescopes):
-        _round_about(white, geometry, pivot)
+    # over a half, so there is one candidate for each telescope. Along a chain, small deviations
+    # add up to spoil them all, so a sparse array has one more.
+    for pivot in range(geometry.telescopes + geometry.is_sparse):
+        if pivot < geometry.telescopes:
+            _round_about(white, geometry, pivot)
+        else:
+            _round_each_baseline(white, geometry, weights, hysteresis)
         gain = _chi2_gain(white, geometry, weights, hysteresis)
         if gain > best_gain:
             best_gain = gain
@@ -111,6 +122,28 @@ def _round_about(white: WhiteLight, geometry: Geometry, pivot: int) -> None:
     for telescope in range(geometry.telescopes):
         fringes = (white.paths_um[telescope] - white.paths_um[pivot]) / geometry.wavelength_um
         white.candidate[telescope] = math.floor(fringes)
+
+
+@kernel
+def _round_each_baseline(
+    white: WhiteLight, geometry: Geometry, weights: Floats1, hysteresis: float
+) -> None:
+    """Work outwards by the surest baselines. With no circuits, that gives the best pattern."""
+    fill(white.candidate, math.nan)
+    for _ in range(geometry.telescopes):
+        best, surest = -1, 0.0
+        for baseline in range(geometry.baselines):
+            if weights[baseline] > surest and is_frontier(geometry, white.candidate, baseline):
+                best, surest = baseline, weights[baseline]
+        if best >= 0:
+            fringes = across(geometry, white.paths_um, best) / geometry.wavelength_um
+            whole = math.floor(fringes / (1 + hysteresis) + 0.5)
+            reach_across(geometry, white.candidate, best, float(whole))
+            continue
+        for telescope in range(geometry.telescopes):  # Begin another group.
+            if math.isnan(white.candidate[telescope]):
+                white.candidate[telescope] = 0.0
+                break
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.calibration import Calibration
+from ftcore.calibration.fluxes import flux_balance
 from ftcore.compiled import Floats1, Floats2, Floats3, Ints2, Struct, kernel
 from ftcore.compiled.lanes import LANES, add_product, load_lanes, padded, store_lanes, zero_lanes
 from ftcore.control.algebra import fill, mean
@@ -37,7 +38,7 @@ class PixelMap(Struct):
         super().__init__(
             matrix=matrix,
             first_output=used.argmax(axis=1),
-            end_output=outputs - used[:, ::-1].argmax(axis=1),
+            end_output=(outputs - used[:, ::-1].argmax(axis=1)) * used.any(axis=1),
             result=np.zeros((channels, padded(results))),
         )
 
@@ -67,6 +68,7 @@ class Sensor(Struct):
     snr_window: Window
     flux: Floats1  # (telescopes,) in the units of the v2pm
     flux_snr: Floats1
+    balance: Floats1  # (baselines,) see `flux_balance`
     spectrum: Spectrum
 
     def __init__(
@@ -97,6 +99,7 @@ class Sensor(Struct):
             frame_snr=np.zeros(baselines),
             snr=np.zeros(baselines),
             snr_window=Window(1, settings.snr_frames, baselines),
+            balance=flux_balance(calibration),
             spectrum=Spectrum(channels, weighs_channels=Law(settings).weighs_channels),
         )
 
@@ -109,7 +112,10 @@ def phasor(pairs: Floats2, index: int) -> complex:
 @kernel
 def full_power(sensor: Sensor, geometry: Geometry, baseline: int) -> float:
     """The S/N² that this frame's fluxes would give at a visibility of 1."""
-    fluxes = sensor.flux[geometry.first[baseline]] * sensor.flux[geometry.second[baseline]]
+    first, second = sensor.flux[geometry.first[baseline]], sensor.flux[geometry.second[baseline]]
+    fluxes, balance = first * second, sensor.balance[baseline]
+    if balance:  # The most that the product can be, so a side lobe never seems brighter than it is.
+        fluxes = (balance * first + second / balance) ** 2 / 4
     return float(sensor.spectrum.gain**2 * fluxes / sensor.band_variance[baseline])
 
 
@@ -177,7 +183,8 @@ def sense(sensor: Sensor, geometry: Geometry, pixels: Floats2) -> None:
     else:
         sensor.spectrum.flash = False
     for baseline in range(geometry.baselines):
-        _measure_baseline(sensor, geometry, baseline)
+        if geometry.measured[baseline]:
+            _measure_baseline(sensor, geometry, baseline)
     push(sensor.snr_window, 0)
     for baseline in range(geometry.baselines):
         sensor.snr[baseline] = sensor.snr_window.total[0, baseline] / sensor.snr_window.count[0]

@@ -12,7 +12,7 @@ from ftcore.control.finding.white_light import (
     measure_errors,
     set_deviation,
 )
-from ftcore.control.geometry import across
+from ftcore.control.geometry import across, reach_across
 from ftcore.control.sensing.closure import add_closures, best_reference, place_closures
 from ftcore.control.sensing.group_delay import (
     add_to_adaptive_window,
@@ -37,25 +37,23 @@ _MAX_UNCHECKED_FRAMES = 150
 def update_phase_closures(core: Core) -> None:
     """Set Φ_CP. Mobility freezes the choice of reference, once there has been a lock."""
     geometry, closures = core.geometry, core.phase_closures
-    add_closures(closures, geometry, core.sensor.band_coherent, core.links.usable)
+    add_closures(closures, core.sensor.band_coherent, core.links.usable)
     if core.orders.mobility or not core.has_locked:
         reference = best_reference(geometry, core.links.power, core.reference)
         if reference != core.reference:
             _change_reference(core, reference)
-    place_closures(closures, geometry, core.reference, geometry.wavelength_um / math.tau)
+    place_closures(closures, core.reference, geometry.wavelength_um / math.tau)
 
 
 @kernel
 def _change_reference(core: Core, reference: int) -> None:
-    """The new reference's baselines lose their offsets, so the estimate takes them over."""
+    """The baselines of the new reference's tree lose their offsets, so the estimate takes them."""
     geometry = core.geometry
-    fill(core.shift_um, 0.0)
-    for baseline in range(geometry.baselines):
-        offset_um = core.phase_closures.offset_um[baseline]
-        if geometry.first[baseline] == reference:
-            core.shift_um[geometry.second[baseline]] = -offset_um
-        elif geometry.second[baseline] == reference:
-            core.shift_um[geometry.first[baseline]] = offset_um
+    fill(core.shift_um, math.nan)
+    core.shift_um[reference] = 0.0
+    for branch in range(geometry.telescopes - 1):
+        baseline = geometry.trees[reference, branch]
+        reach_across(geometry, core.shift_um, baseline, core.phase_closures.offset_um[baseline])
     shift_estimate(core, core.shift_um)
     core.reference = reference
 
@@ -158,8 +156,8 @@ def _update_group_delays(core: Core) -> None:
             add_to_adaptive_window(delay, sensor, baseline, expected_rad, predicted_um, power)
         else:
             add_to_fixed_window(delay, sensor, baseline, predicted_um, power)
-    add_closures(core.group_closures, geometry, delay.cross, delay.ready)
-    place_closures(core.group_closures, geometry, core.reference, delay.um_per_radian)
+    add_closures(core.group_closures, delay.cross, delay.ready)
+    place_closures(core.group_closures, core.reference, delay.um_per_radian)
 
 
 @kernel

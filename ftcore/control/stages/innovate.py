@@ -6,7 +6,7 @@ from ftcore.compiled import Floats1, kernel
 from ftcore.control.algebra import fill, wrap
 from ftcore.control.core import Core
 from ftcore.control.finding.links import note_innovation
-from ftcore.control.geometry import across
+from ftcore.control.geometry import across, is_frontier, reach_across
 
 _MAX_SNR = 1e4  # Keeps the ratio of weights within what doubles can factorise.
 _AMPLITUDE_VARIANCE = 0.02  # How much a fringe's amplitude strays from its average, relative.
@@ -75,7 +75,7 @@ def innovate(core: Core) -> None:
 
 @kernel
 def _unwrap_together(core: Core) -> None:
-    """Make the innovations close around every triangle.
+    """Make the innovations close around every circuit.
 
     Far from the prediction, as after a stall, baselines that each take their nearest fringe
     disagree. The filter would split the difference, and chase a step that never happened.
@@ -99,22 +99,16 @@ def _unwrap_together(core: Core) -> None:
 @kernel
 def _reach_a_telescope(core: Core, errors_um: Floats1) -> bool:
     """Fill in one more telescope's error, if any can be, by the baseline least in doubt."""
-    first, second = core.geometry.first, core.geometry.second
     best, best_um, least_um2 = -1, 0.0, math.inf
     for baseline in range(core.geometry.baselines):
-        reaches = math.isnan(errors_um[first[baseline]]) != math.isnan(errors_um[second[baseline]])
-        if reaches and core.weights[baseline] > 0:
+        if is_frontier(core.geometry, errors_um, baseline) and core.weights[baseline] > 0:
             error_um = phase_error(core, baseline)
             doubt_um2 = error_um**2 + _OUTLIER_SIGMAS**2 / core.weights[baseline]
             if doubt_um2 < least_um2:
                 best, best_um, least_um2 = baseline, error_um, doubt_um2
-    if best < 0:
-        return False
-    if math.isnan(errors_um[first[best]]):
-        errors_um[first[best]] = errors_um[second[best]] + best_um
-    else:
-        errors_um[second[best]] = errors_um[first[best]] - best_um
-    return True
+    if best >= 0:
+        reach_across(core.geometry, errors_um, best, best_um)
+    return best >= 0
 
 
 @kernel

@@ -75,11 +75,12 @@ def _report_baseline(core: Core, baseline: int, valid: bool) -> None:
     report, geometry, delay = core.report, core.geometry, core.group_delay
     usable = core.links.usable[baseline]
     target_um = across(geometry, core.target_um, baseline)
-    phase_um = core.sensor.phase_um[baseline] if valid else math.nan
+    seen = valid and geometry.measured[baseline]
+    phase_um = core.sensor.phase_um[baseline] if seen else math.nan
     residual_um = core.sensor.phase_um[baseline] - core.phase_closures.offset_um[baseline]
     group_delay_um = delay.measured_um[baseline] - core.group_closures.offset_um[baseline]
     report.usable[baseline] = usable
-    report.snr[baseline] = core.sensor.snr[baseline] if valid else math.nan
+    report.snr[baseline] = core.sensor.snr[baseline] if seen else math.nan
     report.phase_um[baseline] = phase_um
     report.residual_um[baseline] = (
         wrap(residual_um - target_um, geometry.wavelength_um) if usable else math.nan

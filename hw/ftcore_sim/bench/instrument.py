@@ -10,6 +10,7 @@ from ftcore import Calibration, InputError
 from ftcore.realtime import ActuatorSpec, CameraMode, CameraSpec
 from ftcore_sim.bench.detector import SOUND, pixel_faults
 from ftcore_sim.bench.holes import image_plane_combiner
+from ftcore_sim.selection import chosen_pairs
 from ftcore_sim.settings import SimSettings
 
 Array = NDArray[np.float64]
@@ -83,8 +84,11 @@ def build_calibration(settings: SimSettings) -> Calibration:
 def _combiner(settings: SimSettings) -> Array:
     if settings.makes_images:
         return image_plane_combiner(settings, CONTRAST)
-    combiner = abcd_combiner if settings.combiner == "abcd" else all_in_one_combiner
-    return np.tile(combiner(settings.telescopes), (len(settings.wavelengths_um), 1, 1))
+    if settings.combiner == "abcd":
+        v2pm = abcd_combiner(settings.telescopes, chosen_pairs(settings.pairs, settings.telescopes))
+    else:
+        v2pm = all_in_one_combiner(settings.telescopes)
+    return np.tile(v2pm, (len(settings.wavelengths_um), 1, 1))
 
 
 def _mode(
@@ -127,8 +131,11 @@ def new_bench(calibration: Calibration, stroke_um: float) -> tuple[CameraSpec, A
     )
 
 
-def abcd_combiner(telescopes: int) -> Array:
-    """(outputs, telescopes²) for four outputs a pair, with GRAVITY's contrast and quadrature."""
+def abcd_combiner(telescopes: int, measured: NDArray[np.bool_]) -> Array:
+    """(outputs, telescopes²) for four outputs a pair, with GRAVITY's contrast and quadrature.
+
+    Each beam is split evenly between its measured baselines.
+    """
     pairs = list(combinations(range(telescopes), 2))
     quadratures = np.radians(np.linspace(*_QUADRATURE_DEGREES, len(pairs)))
     v2pm = np.zeros((len(pairs), 4, telescopes**2))
@@ -137,7 +144,12 @@ def abcd_combiner(telescopes: int) -> Array:
         v2pm[baseline, :, pair] = 1
         v2pm[baseline, :, telescopes + baseline] = 2 * CONTRAST * np.cos(shifts)
         v2pm[baseline, :, telescopes + len(pairs) + baseline] = -2 * CONTRAST * np.sin(shifts)
-    return v2pm.reshape(-1, telescopes**2) / (4 * (telescopes - 1))
+    splits = np.bincount(np.array(pairs)[measured].ravel(), minlength=telescopes).clip(1)
+    fringe_splits = np.sqrt(splits[pairs].prod(axis=1))
+    return np.asarray(
+        v2pm[measured].reshape(-1, telescopes**2)
+        / (4 * np.r_[splits, fringe_splits, fringe_splits])
+    )
 
 
 def all_in_one_combiner(telescopes: int) -> Array:
@@ -199,16 +211,17 @@ def flux_per_electron(calibration: Calibration, spectrum: tuple[float, ...]) -> 
 def electrons_for_snr(
     calibration: Calibration, flux: Array, visibility: NDArray[np.complex128], snr: float
 ) -> float:
-    """Electrons a telescope a frame at which the baselines' mean S/N is `snr` on the fringe."""
+    """Electrons a telescope a frame at which the measured baselines' mean S/N is `snr`."""
     first, second = np.transpose(calibration.baselines)
     coherent = visibility.T * np.sqrt(flux[:, first] * flux[:, second])
     pixels = np.einsum("cou,cu->co", calibration.v2pm, np.c_[flux, coherent.real, coherent.imag])
     real, imaginary = np.split(calibration.p2vm[:, calibration.telescopes :], 2, axis=1)
 
-    noise_gain = (real**2 + imaginary**2) / 2
+    measured = calibration.measured
+    noise_gain = (real**2 + imaginary**2)[:, measured] / 2
     photon_variance = np.einsum("cbo,co->b", noise_gain, calibration.excess_noise * pixels.clip(0))
     read_variance = noise_gain.sum(axis=(0, 2)) * calibration.read_noise**2
-    signal, electrons = np.abs(coherent.sum(axis=0)), 1.0
+    signal, electrons = np.abs(coherent.sum(axis=0))[measured], 1.0
     # S/N grows as a power of the flux from ½ to 1, so each pass at least halves the error's log.
     for _ in range(64):
         reached = np.mean(electrons * signal / np.sqrt(electrons * photon_variance + read_variance))
