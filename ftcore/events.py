@@ -31,6 +31,10 @@ __all__ = [
     "RecordingResumed",
     "Recovered",
     "SearchFailed",
+    "SensorSourceResumed",
+    "SensorSourceSilent",
+    "SensorsLeftOut",
+    "SensorsTakenUp",
     "StateChanged",
     "StrokeExhausted",
 ]
@@ -161,6 +165,37 @@ class Recovered(Event):
 
     extra_latency_frames: tuple[float, ...]
     gain: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class SensorsTakenUp(Event):
+    """These channels of the vibration sensors, counted from 1, have come into use."""
+
+    channels: tuple[int, ...]
+    is_warning = False
+
+
+@dataclass(frozen=True)
+class SensorsLeftOut(Event):
+    """These channels, counted from 1, are not in use. `verdict` is such as "dead" or "late"."""
+
+    channels: tuple[int, ...]
+    verdict: str
+
+
+@dataclass(frozen=True)
+class SensorSourceSilent(Event):
+    """A source of readings has stopped, failed or hung. The loop goes on without it."""
+
+    source: str
+
+
+@dataclass(frozen=True)
+class SensorSourceResumed(Event):
+    """Its readings are coming again."""
+
+    source: str
+    is_warning = False
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.table import Table
@@ -17,7 +18,7 @@ from ftcore.cli.console import log, plain_in_children, progress_bar
 from ftcore.cli.output import is_behind
 from ftcore.cli.terminal import printable
 from ftcore.telemetry.json_values import as_plain
-from ftcore.telemetry.status import Status
+from ftcore.telemetry.status import SensorStatus, Status
 
 Show = Callable[[Status], None]
 View = Callable[[Console, list[str]], AbstractContextManager[Show]]
@@ -46,12 +47,13 @@ def serve_view(console: Console, baselines: list[str]) -> Iterator[Show]:
         if status.time_s >= next_line_s:
             next_line_s = status.time_s + _LOG_LINE_S
             log.info(
-                "%s, frame %d, S/N %s, measured residual %s nm, %s",
+                "%s, frame %d, S/N %s, measured residual %s nm, %s%s",
                 status.state,
                 status.frame,
                 _mean(status.snr),
                 _mean(status.residual_nm),
                 _timing(status),
+                f"; {status.sensors}" if status.sensors else "",
             )
 
     yield log_line
@@ -81,6 +83,8 @@ def print_summary(figures: dict[str, Any]) -> None:
     if figures.get("latency_us", {}).get("max") is not None:
         latency = "latency {p50:.0f} µs median, {p99:.0f} µs at p99, {max:.0f} µs at most"
         console.print(latency.format(**figures["latency_us"]))
+    if sensors := figures.get("sensors"):
+        console.print(printable(str(TypeAdapter(SensorStatus).validate_python(sensors))))
     for name, source in figures["sources"].items():
         if source["error"]:
             console.print(printable(f"plugin {name} was set aside: {source['error']}"))
@@ -104,6 +108,7 @@ def _status_panel(status: Status, baselines: list[str]) -> RenderableType:
         _baseline_table(baselines, status.snr, status.residual_nm, status.true_residual_nm),
         Text("actuators (µm): " + " ".join(f"{um:+6.2f}" for um in status.actuator_um)),
         Text(_timing(status)),
+        *([Text(printable(str(status.sensors)))] if status.sensors else []),
         *sources,
         Text("Ctrl-C parks the actuators and exits.", "dim"),
     )

@@ -24,3 +24,4 @@ class Setup:
     """How many have been named, since one star may be named twice."""
     sensors: tuple[int, ...] = ()
     """The telescope of each vibration sensor's channel, from 1. It is the same all run."""
+    sensor_names: tuple[str, ...] = ()

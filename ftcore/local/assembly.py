@@ -27,13 +27,14 @@ def assemble(settings: Settings, registry: Registry, give_up: Callable[[], bool]
     """Check every setting and file, then compile. No hardware is touched."""
     in_force = registry.in_force(settings)
 
-    from ftcore.local.hardware import make_backend
+    from ftcore.local.hardware import make_backend, make_sensor_sources
     from ftcore.realtime.engine import Engine
 
     backend = make_backend(settings, registry, give_up)
     registry.enable_companions(backend.plugins)
     registry.enable_chosen(settings)
-    engine = Engine(backend, settings.control, pixels=settings.record.pixels)
+    sources = make_sensor_sources(settings, registry)
+    engine = Engine(backend, settings.control, pixels=settings.record.pixels, sources=sources)
     recorder = None
     if settings.record.directory is not None:
         from ftcore.recording.recorder import Recorder, writable_folder
@@ -49,7 +50,8 @@ def make_fitter(setup: "Setup") -> "Fitter | None":
     from ftcore.control.fitting.fitter import Fitter
     from ftcore.control.laws import Law
 
-    return Fitter(setup.calibration, setup.control) if Law(setup.control).predicts else None
+    predicts = Law(setup.control).predicts
+    return Fitter(setup.calibration, setup.control, setup.sensors) if predicts else None
 
 
 def open_hardware(engine: "Engine", settings: Settings) -> None:

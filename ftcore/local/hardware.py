@@ -12,7 +12,7 @@ from ftcore.calibration.calibration import Calibration, with_modes
 from ftcore.calibration.knowledge import Knowledge, image_spec_of
 from ftcore.calibration.mode_facts import MEASURED
 from ftcore.calibration.own_file import read_history
-from ftcore.realtime.abi import Backend
+from ftcore.realtime.abi import Backend, SensorSource
 from ftcore.runtime.plugins.registry import Registry
 from ftcore.settings import Settings
 
@@ -84,6 +84,16 @@ def find_backend(
     for remark in known.remarks:
         logging.getLogger("ftcore").warning("%s", remark)
     return backend, known
+
+
+def make_sensor_sources(settings: Settings, registry: Registry) -> dict[str, SensorSource]:
+    """Those that the settings name. They are not yet open."""
+    sources = {}
+    for name in dict.fromkeys(settings.sensor_sources):
+        sources[name] = registry.create("sensor_source", name, registry.sections(settings)[name])
+        if not isinstance(sources[name], SensorSource):
+            raise InputError(f"sensor source {name!r} is not an ftcore.realtime.SensorSource")
+    return sources
 
 
 def uncalibrated_mode(name: str, settings: Settings) -> InputError:

@@ -23,6 +23,9 @@ def remarks(settings: Settings, registry: Registry) -> Iterator[str]:
     for name in settings.sections.keys() - set(settings.plugins):
         if registry.kinds_of(name) == ["instrument"]:
             yield f"{name} has settings, but is not enabled here; --plugin {name} would do that"
+    for name in settings.sections.keys() - set(settings.sensor_sources):
+        if registry.kinds_of(name) == ["sensor_source"]:
+            yield f"{name} has settings, but is not among sensor_sources, so it is not read"
     sections = {name: one for name, one in registry.sections(settings).items() if one}
     for section, model in sections.items():
         for name in type(model).model_fields:

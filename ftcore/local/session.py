@@ -22,10 +22,12 @@ from ftcore.runtime.session import Receipt, Session
 from ftcore.settings import Settings
 from ftcore.telemetry.block import Telemetry, runs_of
 from ftcore.telemetry.monitor import Monitor
+from ftcore.telemetry.sensor_watch import SensorWatch
 from ftcore.telemetry.status import Status
 
 if TYPE_CHECKING:
     from ftcore.control.fitting.fitter import Fit
+    from ftcore.realtime.engine import Engine
 
 # With no plugin to poll, a lockstep run takes longer strides: about 2 ms of work each.
 _STRIDE_BASELINE_FRAMES = 768
@@ -63,7 +65,7 @@ class LocalSession(Session):
         """Each with its number, from 1, and its Unix time."""
         self._strides = engine.backend.lockstep and not has_plugins
         self._orders = engine.blank_orders()
-        self._monitor = Monitor(self.calibration)
+        self._monitor = Monitor(self.calibration, _sensor_watch(engine))
         self._holds = self._defers = False
         self._deferred_serial = 0
         self._rows_read = 0
@@ -275,3 +277,10 @@ class LocalSession(Session):
         in_use = telescope_numbers(self.control.telescopes, self.calibration.telescopes)
         row["in_use"][np.subtract(in_use, 1)] = True
         return row
+
+
+def _sensor_watch(engine: "Engine") -> SensorWatch | None:
+    sources = engine.sources
+    if not sources.names:
+        return None
+    return SensorWatch(sources.telescopes, sources.channel_names, sources.names, sources.why_silent)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ftcore.base.sensors import sensor_telescopes
 from ftcore.control.fitting.refusal import FitRefusedError, TooFewFramesError
 from ftcore.control.settings import ControlSettings
 from ftcore.local.session import LocalSession
@@ -51,11 +52,12 @@ class OutsideFitter:
         from ftcore.control.fitting.design import build_model
 
         self._in_place_of, setup = self._session.fitter, self._session.engine.setup
-        self._model = build_model(setup.calibration, setup.control)
+        self._model = build_model(setup.calibration, setup.control, sensors=setup.sensors)
         self._head = {
             "loop": secrets.token_hex(8),  # What a fitter has learnt holds for one law and mode.
             "calibration": calibration_to_json(setup.calibration),
             "control": setup.control.model_dump(mode="json"),
+            "sensors": list(setup.sensors),
         }
 
     def _read(self, head: dict[str, Any], body: Words) -> "Fit":
@@ -109,6 +111,7 @@ class FitServer:
     def _fitter(self, head: dict[str, Any]) -> "Fitter":
         if head["loop"] not in self._fitters:
             calibration = calibration_from_json(head["calibration"])
-            fitter = self._make_fitter(calibration, ControlSettings(**head["control"]))
+            sensors = sensor_telescopes(head.get("sensors"), calibration.telescopes)
+            fitter = self._make_fitter(calibration, ControlSettings(**head["control"]), sensors)
             self._fitters = {head["loop"]: fitter}
         return self._fitters[head["loop"]]

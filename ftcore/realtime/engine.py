@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import NDArray
@@ -17,9 +18,10 @@ from ftcore.control.estimating.model import Model
 from ftcore.control.settings import ControlSettings
 from ftcore.control.setup import Setup
 from ftcore.control.succession import Reign, plan_reign
-from ftcore.realtime.abi import OK, TIMED_OUT, Backend, check_ports, first_mode
+from ftcore.realtime.abi import OK, TIMED_OUT, Backend, SensorSource, check_ports, first_mode
 from ftcore.realtime.frames import offer_reign, park, run_frames
 from ftcore.realtime.loop import HALT, PAUSE, Loop
+from ftcore.realtime.sensors.sources import Sources, own_sources
 
 MAX_MODE_CHANGE_S = 10.0
 
@@ -31,17 +33,31 @@ class Engine:
     """Nothing starts until `open`. A lockstep backend is then driven by `advance`."""
 
     def __init__(
-        self, backend: Backend, settings: ControlSettings, empty: bool = False, pixels: bool = False
+        self,
+        backend: Backend,
+        settings: ControlSettings,
+        empty: bool = False,
+        pixels: bool = False,
+        sources: Mapping[str, SensorSource] | None = None,
     ) -> None:
+        """`sources` are of vibration sensors, and come after the backend's own."""
         if pixels and backend.calibration.dark_adu.size > _MAX_KEPT_PIXELS:
             raise InputError(f"record.pixels is for frames of up to {_MAX_KEPT_PIXELS} pixels")
         self.backend = backend
         self.scheduling = Scheduling(policy="lockstep")
         self.failure: FtcoreError | None = None
-        self.setup = Setup(backend.calibration, settings, first_mode(backend))
+        every = own_sources(backend) | dict(sources or {})
+        self.sources = Sources(every, backend.calibration.telescopes, backend.lockstep)
+        self.setup = Setup(
+            backend.calibration,
+            settings,
+            first_mode(backend),
+            sensors=self.sources.telescopes,
+            sensor_names=self.sources.channel_names,
+        )
         """The newest, which the loop may have yet to take up."""
         self._reigns = [Reign(self._make_core(self.setup, None))]
-        self._loop = Loop(self._reigns[0], backend, empty, pixels)
+        self._loop = Loop(self._reigns[0], backend, self.sources.intake, empty, pixels)
         self._paused, self._resumed = threading.Event(), threading.Event()
         self._opened_by: int | None = None  # A process id: a forked child must not close it.
         self._closing = threading.Lock()
@@ -55,6 +71,7 @@ class Engine:
         self.post_orders(self.blank_orders())
         offer_reign(self._loop, self._reigns[-1].address)
         self.telemetry.count()
+        self.sources.warm_up()
 
     def open(self, realtime: RealtimeSettings) -> None:
         """Open the backend and, unless it is in lockstep, start the loop's thread."""
@@ -64,6 +81,7 @@ class Engine:
             check_ports(camera, actuators)
             loop.read_function, loop.read_context = camera
             loop.write_function, loop.write_context = actuators
+            self.sources.open()
             loop.utc_offset_ns[0] = time.time_ns()
             self.follow_utc()
             if not self.backend.lockstep:
@@ -74,6 +92,7 @@ class Engine:
                 self._thread.start()
                 scheduled.wait()
         except BaseException:
+            self.sources.close()
             self.backend.close()
             raise
         self._opened_by = os.getpid()
@@ -99,6 +118,7 @@ class Engine:
                 else:
                     self._thread.join()
             finally:
+                self.sources.close()
                 self.backend.close()
 
     def follow_utc(self) -> None:
@@ -157,7 +177,9 @@ class Engine:
     def _make_core(self, setup: Setup, history: History | None) -> Core:
         backend = self.backend
         lines = backend.delay_line_range_um, backend.delay_line_speed_um_per_s
-        core = Core(setup.calibration, setup.control, *lines, setup.background_e, history)
+        core = Core(
+            setup.calibration, setup.control, *lines, setup.background_e, history, setup.sensors
+        )
         if backend.actuator_spec is not None:
             safe_um = backend.actuator_spec.max_step_volts * abs(core.actuators.um_per_volt).min()
             core.actuators.slew_um = min(core.actuators.slew_um, safe_um)

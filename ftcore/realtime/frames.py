@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ftcore.base.camera_faults import WILD_PIXEL, WRONG_RATE
-from ftcore.compiled import entry, kernel, receive, struct_at
+from ftcore.compiled import Ints1, entry, kernel, receive, struct_at
 from ftcore.compiled.jit import quick_entry
 from ftcore.compiled.memory import (
     address_of,
@@ -21,7 +21,7 @@ from ftcore.control.core import Core
 from ftcore.control.driving.actuators import drive, note_applied, note_written
 from ftcore.control.driving.delay_lines import note_delay_lines
 from ftcore.control.stages.guard import adopt_model
-from ftcore.control.step import INVALID, MISSED, SEEN, prepare, respond
+from ftcore.control.step import INVALID, MISSED, SEEN, act, observe, prepare
 from ftcore.control.succession import Reign, take_over
 from ftcore.realtime.abi import OK, TIMED_OUT
 from ftcore.realtime.camera.checks import EARLY, FRESH, STALE, check_frame
@@ -29,6 +29,7 @@ from ftcore.realtime.camera.pixels import to_electrons
 from ftcore.realtime.camera.repeats import note_mirrors
 from ftcore.realtime.clock import now_ns, other_threads_ns, sleep_ns
 from ftcore.realtime.loop import HALT, PAUSE, Loop
+from ftcore.realtime.sensors.intake import take_readings
 
 _WAIT_NS = 20_000_000  # The longest that the stop flag goes unread.
 # By then every link is lost and the prediction is spent, so more steps would only add delay.
@@ -186,11 +187,20 @@ def _publish(loop: Loop) -> None:
     stage(loop.recent_frames, loop.raw.words, 0)
     stage(loop.recent_frames, loop.label.words, len(loop.raw.words))
     commit(loop.recent_frames)
-    stage(loop.telemetry, report.words, 0)
-    stage(loop.telemetry, timing.words, len(report.words))
+    end = _stage_columns(loop, report.words, 0)
+    end = _stage_columns(loop, timing.words, end)
+    if len(loop.intake.feeds):
+        end = _stage_columns(loop, _core(loop).sensor_report.words, end)
+        end = _stage_columns(loop, loop.intake.report.words, end)
     if loop.keeps_pixels:
-        stage(loop.telemetry, loop.raw.words, len(report.words) + len(timing.words))
+        _stage_columns(loop, loop.raw.words, end)
     commit(loop.telemetry)
+
+
+@kernel
+def _stage_columns(loop: Loop, words: Ints1, first_word: int) -> int:
+    stage(loop.telemetry, words, first_word)
+    return first_word + len(words)
 
 
 @kernel
@@ -210,12 +220,21 @@ def _step(loop: Loop, ticks: int, missed: int, quality: int) -> None:
     core = _core(loop)
     _take_feedback(loop)
     predicted = min(missed, _MAX_CATCH_UP_FRAMES)
-    for _ in range(predicted):
-        respond(core, loop.pixels, MISSED)
+    for late_frames in range(predicted, 0, -1):
+        _respond(loop, MISSED, late_frames)
         _prepare(loop)
     core.frame += ticks - 1 - predicted
     receive(loop.orders, core.orders.words)
-    respond(core, loop.pixels, quality)
+    _respond(loop, quality, 0)
+
+
+@kernel
+def _respond(loop: Loop, quality: int, late_frames: int) -> None:
+    """The sensors are read once the pixels are done with, since every microsecond is fresher."""
+    core = _core(loop)
+    quality = observe(core, loop.pixels, quality)
+    take_readings(loop.intake, core.readings, loop.period_ns, late_frames)
+    act(core, quality)
 
 
 @kernel

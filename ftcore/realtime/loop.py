@@ -12,6 +12,7 @@ from ftcore.realtime.camera.pace import rest_between_polls_ns
 from ftcore.realtime.camera.pixels import Readout
 from ftcore.realtime.devices.python_backend import PythonBackend
 from ftcore.realtime.devices.wrapper import layers
+from ftcore.realtime.sensors.intake import Intake
 
 HALT, PAUSE = range(2)  # in `Loop.stop`
 
@@ -86,6 +87,7 @@ class Loop(Struct):
 
     camera: Camera
     readout: Readout
+    intake: Intake
     timing: Timing
     raw: RawFrame
     label: FrameLabel
@@ -93,7 +95,9 @@ class Loop(Struct):
     telemetry: Ring
     recent_frames: Ring
 
-    def __init__(self, reign: Reign, backend: Backend, empty: bool, keeps_pixels: bool) -> None:
+    def __init__(
+        self, reign: Reign, backend: Backend, intake: Intake, empty: bool, keeps_pixels: bool
+    ) -> None:
         """The caller keeps each reign alive until the next has taken over."""
         calibration, core = backend.calibration, reign.core
         extras = sum(backend.extras.values())
@@ -101,6 +105,7 @@ class Loop(Struct):
         raw, label = RawFrame(pixels_adu=calibration.dark_adu), FrameLabel()
         reader = layers(backend)[-1]
         recent = int(np.clip(_RECENT_BYTES // raw.words.nbytes, *_RECENT_FRAMES))
+        sensed = [core.sensor_report, intake.report] if len(intake.feeds) else []
         super().__init__(
             stop=np.zeros(2),
             next_reign=[reign.address],
@@ -115,11 +120,12 @@ class Loop(Struct):
             feedback=np.zeros(2 * calibration.telescopes + extras),
             camera=_new_camera(calibration, backend.lockstep),
             readout=Readout(calibration),
+            intake=intake,
             timing=timing,
             raw=raw,
             label=label,
             orders=Mailbox(core.orders),
-            telemetry=Ring(_TELEMETRY_ROWS, core.report, timing, *[raw] * keeps_pixels),
+            telemetry=Ring(_TELEMETRY_ROWS, core.report, timing, *sensed, *[raw] * keeps_pixels),
             recent_frames=Ring(recent, raw, label),
         )
         self.enter_mode(calibration, first_mode(backend), 0, 0)

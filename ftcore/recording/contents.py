@@ -59,6 +59,7 @@ class Contents:
     gaps: Records
     events: Records = ()
     exposures: Records = ()
+    sensor_channels: Records = ()
     remarks: tuple[str, ...] = ()
     """Sentences on what the run's files lack."""
 

@@ -26,6 +26,7 @@ GAP = np.dtype([("first_frame", np.int64), ("frames", np.int64), ("unrecorded", 
 _CREATOR = f"ftcore {metadata.version('ftcore')}"
 _UNIX_EPOCH_MJD = 40_587
 _MAX_TEXT = 2000  # Escaped, that is still under the 28,799 bytes of a cell that CFITSIO reads.
+_NARROW = {"pixels_adu": np.float32, "sensor_verdict": np.uint8}
 _UNITS_BY_ENDING = {
     "_um": "um",
     "_nm": "nm",
@@ -71,12 +72,13 @@ def units_of(names: Iterable[str]) -> dict[str, str]:
 
 def frame_rows(block: Telemetry) -> NDArray[np.void]:
     columns: dict[str, NDArray[Any]] = {}
+    narrow = {name: kind for name, kind in _NARROW.items() if name not in block._extras}
     for name, column in ({"utc_ns": block["utc_ns"]} | dict(block)).items():
         stored = re.sub(r"[^a-z0-9_]", "_", name.lower())[:48] or "_"  # A backend names its own.
         while stored in columns or stored == RESERVED:
             stored += "_"
         if 0 not in column.shape[1:]:
-            columns[stored] = column.astype(np.float32) if name == "pixels_adu" else column
+            columns[stored] = column.astype(narrow[name]) if name in narrow else column
     return pack(columns | {RESERVED: np.zeros(block.frames, np.int64)})
 
 
@@ -99,10 +101,15 @@ def fixed_tables(in_force: Mapping[str, Any], setup: Setup, period_since_frame: 
         "period_since_frame": np.array([period_since_frame]),
         "background_e": np.broadcast_to(setup.background_e, setup.calibration.dark_adu.shape)[None],
     }
+    sensors = {
+        "telescope": np.array(setup.sensors),
+        "name": texts(map(escaped, setup.sensor_names)),
+    }
     return (
         settings
         + table("CALIBRATION", fields, units_of(fields))
         + table("SETUP", observed, units_of(observed))
+        + (table("SENSORS", sensors, {}) if setup.sensors else b"")
     )
 
 

@@ -41,6 +41,7 @@ class Part:
     events: list[dict[str, Any]]
     exposures: list[dict[str, Any]]
     gaps: list[dict[str, Any]]
+    sensor_channels: list[dict[str, Any]]
     ended: bool
     setup: dict[str, Any]
     """The row of its SETUP, which version 1 has not."""
@@ -84,6 +85,7 @@ def read_run(paths: Sequence[Path]) -> Contents:
             gaps=tuple(gap for part in parts for gap in part.gaps),
             events=tuple(event for part in parts for event in part.events),
             exposures=tuple(exposure for part in parts for exposure in part.exposures),
+            sensor_channels=_sensor_channels(first, calibration.telescopes),
             remarks=_remarks(parts),
         )
 
@@ -166,6 +168,7 @@ def _parse(path: Path) -> Part:
         events=events,
         exposures=_records(found["EXPOSURES"]),
         gaps=_records(found["GAPS"]),
+        sensor_channels=_records(found["SENSORS"]) if "SENSORS" in found else [],
         ended=bool(found["GAPS"].header["ENDED"]),
         setup=setup,
         first_row=first_row,
@@ -181,6 +184,18 @@ def _records(table: Extension) -> list[dict[str, Any]]:
         if values and isinstance(values[0], bytes) and name != "details":
             columns[name] = [value.decode("unicode_escape") for value in values]
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _sensor_channels(part: Part, telescopes: int) -> tuple[dict[str, Any], ...]:
+    """None, if a script has taken their readings out of the file."""
+    channels = part.sensor_channels
+    if not channels or "sensor_readings" not in (part.columns.names or ()):
+        return ()
+    if part.columns["sensor_readings"].shape != (len(channels),) or not all(
+        "name" in one and one.get("telescope") in range(1, telescopes + 1) for one in channels
+    ):
+        raise ValueError("SENSORS does not describe the column sensor_readings")
+    return tuple(channels)
 
 
 def _calibration(part: Part) -> Calibration:

@@ -39,6 +39,8 @@ class Recording(Mapping[str, NDArray[Any]]):
         self.events = contents.events
         self.exposures = contents.exposures
         self.gaps = contents.gaps
+        self.sensor_channels = contents.sensor_channels
+        """The `telescope` and the `name` of each vibration sensor's channel."""
 
     @cached_property
     def targets(self) -> tuple["Recording", ...]:

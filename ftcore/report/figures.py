@@ -9,6 +9,7 @@ import numpy as np
 
 from ftcore.recording.contents import Contents
 from ftcore.report.clock import Clock
+from ftcore.report.coherence import Ranking
 from ftcore.report.course import Course
 from ftcore.report.findings import lock_findings, other_findings
 from ftcore.report.lines import Vibration
@@ -74,6 +75,14 @@ def of_target(survey: Survey) -> Figures:
         "stretches": [_of_stretch(one, clock) for one in tallies],
         "findings": lock_findings(contents, tallies),
     }
+
+
+def of_sensors(ranking: Ranking | None) -> list[Figures]:
+    return [
+        {name: value for name, value in vars(one).items() if name != "density"}
+        | {"peaks": [{"frequency_hz": hz, "rms_nm": nm} for hz, nm in one.peaks]}
+        for one in (ranking.channels if ranking else [])
+    ]
 
 
 def _target_at(contents: Contents, frame: int) -> str | None:

@@ -4,10 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ftcore.base.plot_style import INK, RED, SERIES, label, plain_log_ticks
+from ftcore.report.coherence import Ranking
 from ftcore.report.lines import Vibration
 from ftcore.report.resonances import LEAST_DENSITY, Line
 from ftcore.report.spectra import reverse_cumulative_nm
@@ -20,6 +22,7 @@ _DENSITY = "power spectral density (nm²/Hz)"
 _LEAST_DENSITY = _NM2_PER_UM2 * LEAST_DENSITY
 _FAST_HZ = 3.0
 _LABEL_SPACING = 0.1
+_MAX_SENSOR_ROWS = 24
 
 
 def spectra(survey: Survey, welch: Welch, shown: list[int], cumulative: bool) -> Figure:
@@ -81,6 +84,25 @@ def _mark_lines(
             labelled.append(line.frequency_hz)
             look = {"rotation": 90, "ha": "center", "va": "bottom", "fontsize": 8, "color": INK}
             axes.annotate(f"{top[0]:.1f}", top, (0, 4), textcoords="offset points", **look)
+
+
+def sensors(ranking: Ranking) -> Figure:
+    """A row for each of the channels that explain most."""
+    shown = [one for one in ranking.channels[:_MAX_SENSOR_ROWS] if one.alone_nm]
+    figure = Figure((WIDTH_IN, max(0.2 * len(shown) + 0.9, 1.9)))
+    axes, frequency_hz = figure.subplots(), ranking.frequency_hz
+    density = _NM2_PER_UM2 * np.array([one.density for one in shown])
+    half_hz = (frequency_hz[1] - frequency_hz[0]) / 2
+    edges_hz = np.append(frequency_hz - half_hz, frequency_hz[-1] + half_hz)
+    scale = LogNorm(density.max() / 1e4, density.max())
+    mesh = axes.pcolormesh(edges_hz, range(len(shown) + 1), density, norm=scale, cmap="YlOrRd")
+    axes.set(xscale="log", xlabel="frequency (Hz)", ylim=(len(shown), 0))
+    axes.set_yticks(np.arange(len(shown)) + 0.5, [label(one.name) for one in shown])
+    axes.grid(False)
+    plain_log_ticks(axes.xaxis, (1, 2, 5))
+    bar = figure.colorbar(mesh, label="nm²/Hz", aspect=max(len(shown), 8))
+    plain_log_ticks(bar.ax.yaxis)
+    return figure
 
 
 def actuators(taps: NDArray[np.float64], period_s: float, names: tuple[str, ...]) -> Figure:

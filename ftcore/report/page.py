@@ -16,7 +16,7 @@ from ftcore.recording.recording import Recording
 from ftcore.report import frequency_plots, target_plot, time_plots
 from ftcore.report.clock import Clock
 from ftcore.report.course import Course
-from ftcore.report.figures import NO_TARGET, of_target, overall, percent, summarise
+from ftcore.report.figures import NO_TARGET, of_sensors, of_target, overall, percent, summarise
 from ftcore.report.lines import Vibration, vibrations
 from ftcore.report.small_png import small_png
 from ftcore.report.survey import Survey
@@ -37,11 +37,16 @@ def make_report(
         survey, contents = run.detailed, recording._contents
         with threadpool_limits(1):  # The matrices are small, and the tracker may need the cores.
             shaking = vibrations(survey.welch, contents.telescope_names) if survey.welch else []
+            ranking = survey.sensors.ranking() if survey.sensors else None
         worst_first = np.argsort(-np.nan_to_num(run.detailed_figures["residual_nm"]), kind="stable")
         shown = sorted(worst_first[:_MAX_PLOTTED_BASELINES].tolist())
         plots = run.plots | _plots(run.course, survey, shaking, shown)
+        if ranking and ranking.channels[0].alone_nm:
+            plots["sensors"] = _encoded(rendered(frequency_plots.sensors(ranking)))
     figures = summarise(run.course, run.tallies, run.targets, shaking)
     figures["detailed"] = {"stretch": survey.contents.numbers, "mode": survey.longest.mode}
+    if recording.sensor_channels:
+        figures["sensors"] = of_sensors(ranking)
     events = [one for one in recording.events if one["kind"] not in ("exposure_ended", "commanded")]
     kept = sorted(events, key=lambda event: not event["is_warning"])[:_MAX_EVENTS]
     page = _template().render(
@@ -55,6 +60,7 @@ def make_report(
         detailed_target=run.detailed_figures,
         welch=survey.welch,
         vibrations=shaking,
+        ranking=ranking,
         by_baseline=any(one.name in survey.baselines for one in shaking),
         events=sorted(kept, key=lambda event: event["frame"]),
         event_count=len(events),

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ftcore.report.coherence import CrossSpectra
 from ftcore.telemetry.welch import Welch, without_gaps
 
 Array = NDArray[np.float64]
@@ -14,12 +15,19 @@ _AMPLE_SEGMENTS = (10, 5)  # Of the two longer lengths.
 
 
 class Spectra:
-    def __init__(self, baselines: int, period_s: float) -> None:
+    def __init__(self, baselines: int, period_s: float, sensors: CrossSpectra | None) -> None:
+        self.sensors = sensors
         self._trials = [Welch(length, baselines, period_s) for length in _SEGMENT_FRAMES]
         self.tracked_frames = 0.0
         """The mean over the baselines."""
 
-    def add(self, frames: NDArray[np.int64], residual_um: Array, open_loop_um: Array) -> None:
+    def add(
+        self,
+        frames: NDArray[np.int64],
+        residual_um: Array,
+        open_loop_um: Array,
+        readings: Array | None,
+    ) -> None:
         """Take rows that are NaN where not tracked. No segment spans two calls."""
         self.tracked_frames += np.isfinite(open_loop_um).sum() / open_loop_um.shape[1]
         breaks = np.flatnonzero(np.diff(frames) > _SEGMENT_FRAMES[-1]) + 1
@@ -30,6 +38,8 @@ class Spectra:
             stretch = without_gaps(these, residual_um[rows], open_loop_um[rows])
             for trial in self._trials:
                 trial.add(stretch)
+            if self.sensors and readings is not None:
+                self.sensors.add(these, readings[rows], stretch)
 
     def best(self) -> Welch | None:
         """The finest that uses most of the data, if there is enough for any."""

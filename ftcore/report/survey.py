@@ -12,6 +12,7 @@ from ftcore.recording import open_loop
 from ftcore.recording.contents import Stretch
 from ftcore.recording.recording import Recording
 from ftcore.report.clock import Clock
+from ftcore.report.coherence import CrossSpectra
 from ftcore.report.course import Course
 from ftcore.report.spectra import Spectra
 from ftcore.report.tally import Tally
@@ -25,7 +26,7 @@ _CLOSE_UP_FRAMES = 30
 _WANTED = (
     *open_loop.COLUMNS,
     *("state", "residual_um", "target_um", "snr", "group_delay_um", "true_residual_um"),
-    *("fringe_jump", "wrong_fringe_frames", "utc_ns", "in_use", "flux"),
+    *("fringe_jump", "wrong_fringe_frames", "utc_ns", "in_use", "flux", "sensor_readings"),
 )
 
 
@@ -63,6 +64,7 @@ class Survey:
         """A stretch of the mode that was tracked longest, which is that of `welch`."""
         self.tracked_frames = spectra.tracked_frames
         self.welch: Welch | None = spectra.best()
+        self.sensors = spectra.sensors
 
     def _add(self, block: Telemetry, tally: Tally) -> None:
         frames, stretch = block["frame"], tally.stretch
@@ -99,9 +101,15 @@ class Survey:
         self.course.add(block, drawn)
         open_loop_um, steps = self._steps.remove(block)
         if stretch.mode not in self._spectra:
-            self._spectra[stretch.mode] = Spectra(len(self.baselines), block.frame_period), stretch
-        self._spectra[stretch.mode][0].add(frames, masked["residual_um"], open_loop_um)
+            self._spectra[stretch.mode] = self._new_spectra(block.frame_period), stretch
+        readings = block.get("sensor_readings")
+        self._spectra[stretch.mode][0].add(frames, masked["residual_um"], open_loop_um, readings)
         tally.fringe_jumps += self._note_jumps(block, steps, tracked)
+
+    def _new_spectra(self, period_s: float) -> Spectra:
+        channels, telescopes = self.contents.sensor_channels, len(self.contents.telescope_names)
+        sensors = CrossSpectra(channels, telescopes, period_s) if channels else None
+        return Spectra(len(self.baselines), period_s, sensors)
 
     def _locks(self, block: Telemetry, tracked: NDArray[np.bool_]) -> Columns:
         """A telescope, or its baseline, is judged only while it is in use."""

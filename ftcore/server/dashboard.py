@@ -23,7 +23,7 @@ async def display(
     event: Count = 0,
     setup: Count = -1,
     baseline: Count = -1,
-    view: Literal["delays", "fringes", "pixels"] = "delays",
+    view: Literal["delays", "fringes", "pixels", "sensors"] = "delays",
     fringe_frame: Count = 0,
 ) -> Response:
     """All that is newer than what the page has. Only the view that it shows is computed."""

@@ -10,7 +10,7 @@ from ftcore.base.scheduling import Scheduling
 from ftcore.base.state import State
 from ftcore.calibration.limits import MAX_TELESCOPES
 from ftcore.control.settings import MAX_FRAMES_PER_SAMPLE, MAX_WAVEFORM_SAMPLES
-from ftcore.telemetry.status import SourceStatus
+from ftcore.telemetry.status import SensorStatus, SourceStatus
 
 PerTelescope = Annotated[list[float], Field(min_length=2, max_length=MAX_TELESCOPES)]
 Unknowable = list[float | None]
@@ -147,6 +147,7 @@ class StatusReport(BaseModel):
     mode: str | None
     best_mode: str | None
     recording: bool
+    sensors: SensorStatus | None
 
 
 class InstrumentReport(BaseModel):

@@ -70,6 +70,9 @@ class Settings(BaseSettings):
     calibration: Path | None = Field(
         default=None, description="A calibration file, in place of the backend's own calibration."
     )
+    sensor_sources: tuple[Name, ...] = Field(
+        default=(), description="Installed sources of vibration sensors, beside the backend's own."
+    )
     plugins: tuple[Name, ...] = Field(
         default=(), description="The installed instruments to enable."
     )

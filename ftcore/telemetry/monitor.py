@@ -15,6 +15,7 @@ from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.camera_watch import CameraWatch
 from ftcore.telemetry.noticing import Reminders, changes
 from ftcore.telemetry.partial_locks import PartialLocks
+from ftcore.telemetry.sensor_watch import SensorWatch
 from ftcore.telemetry.statistics import Statistics
 from ftcore.telemetry.status import Status, utc_of
 
@@ -33,7 +34,8 @@ _DOUBTED = (
 
 
 class Monitor:
-    def __init__(self, calibration: Calibration) -> None:
+    def __init__(self, calibration: Calibration, sensors: SensorWatch | None = None) -> None:
+        self._sensors = sensors
         self._baselines = len(calibration.baselines)
         self._fringe_um = calibration.central_wavelength
         self._camera = CameraWatch(calibration)
@@ -65,12 +67,14 @@ class Monitor:
             self._averages = _averages(statistics)
             self._unaveraged = []
             found += [*self._camera.saturation(recent), *self._partial.watch(recent)]
+            found += self._sensors.watch(recent) if self._sensors else ()
         return sorted([*found, *self._faults(block)], key=lambda event: event.frame)
 
     def status(self, row: Any, **facts: Any) -> Status:
         """Make a snapshot from the newest row of telemetry, and the fields that no row gives."""
         return Status(
             fringe_jumps=self._fringe_jumps,
+            sensors=self._sensors.status(row) if self._sensors else None,
             **facts,
             **row_facts(row, self._period_s),
             **self._averages,

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, NoReturn
 
 from ftcore.base.scheduling import Scheduling
+from ftcore.base.sensors import Verdict
 from ftcore.base.state import State
 
 Floats = tuple[float, ...]
@@ -56,6 +57,35 @@ class Latency:
 
 
 @dataclass(frozen=True)
+class SensorChannel:
+    name: str
+    telescope: int
+    """Counted from 1."""
+    verdict: str
+    """Either "used", "learning", or why it is left out, such as "dead"."""
+
+
+@dataclass(frozen=True)
+class SensorStatus:
+    """What the vibration sensors are doing."""
+
+    residual_ratio: float | None
+    """The fit's estimate of the residual over that without them. None while they are not in use."""
+    channels: tuple[SensorChannel, ...]
+    silent_sources: tuple[str, ...]
+
+    def __str__(self) -> str:
+        used = sum(channel.verdict == Verdict.USED for channel in self.channels)
+        words = f"sensors: none of {len(self.channels)} in use"
+        if self.residual_ratio is not None:
+            words = (
+                f"sensors: {used} of {len(self.channels)} in use, "
+                f"for an estimated {self.residual_ratio:.2f} of the residual without them"
+            )
+        return words + "".join(f"; {name} is silent" for name in self.silent_sources)
+
+
+@dataclass(frozen=True)
 class Status:
     """The newest frame, with averages over the last half second. NaN means not known."""
 
@@ -102,3 +132,5 @@ class Status:
     best_mode: str | None = None
     """The mode that should leave the least residual on this star. It is only advice."""
     recording: bool = False
+    sensors: SensorStatus | None = None
+    """None if the tracker has no vibration sensors."""

@@ -73,6 +73,8 @@ class Summary:
             "mobility": status.mobility,
             "sources": status.sources,
         }
+        if status.sensors:
+            figures["sensors"] = status.sensors
         if status.scheduling.policy != "lockstep":
             figures["latency_us"] = self._all.latency_us
             figures["scheduling"] = status.scheduling

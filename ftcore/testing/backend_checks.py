@@ -13,6 +13,8 @@ from ftcore.commissioning.bench import Array
 from ftcore.commissioning.detector import Detector
 from ftcore.commissioning.probing import probe
 from ftcore.realtime.abi import Backend
+from ftcore.realtime.sensors.sources import own_sources
+from ftcore.testing.sensor_checks import check_sensors
 from ftcore.testing.trial import UNWRITTEN, Trial
 
 _SHAKES = 500
@@ -185,5 +187,6 @@ CHECKS: dict[str, tuple[Callable[[Trial], str | None], Callable[[Backend], bool]
     "newest": (_newest, _live),
     "feedback": (_feedback, _always),
     "commands": (_commands, _always),
+    "sensors": (check_sensors, lambda backend: bool(own_sources(backend))),
     "switches": (_switches, lambda backend: bool(backend.shutters or backend.lamp)),
 }

@@ -9,6 +9,7 @@ import ftcore
 from ftcore import Calibration, InputError, Recording
 from ftcore.realtime import Backend, Port
 from ftcore_replay.ports import Reel, read_frame, write_command
+from ftcore_replay.sensors import RecordedSensors
 from ftcore_replay.settings import ReplaySettings
 
 _MAX_BYTES = 2**30
@@ -26,11 +27,12 @@ class ReplayCamera(Backend):
             raise InputError(f"{settings.path} has no pixels. Record with record.pixels=true.")
         self.calibration = _with_background(recording.calibration, recording.background_e)
         self.lockstep = settings.lockstep
-        start, stop = _rows_to_play(recording, settings, self.calibration.dark_adu.nbytes)
+        sensors = recording.sensor_channels
+        frame_bytes = self.calibration.dark_adu.nbytes + 8 * len(sensors)
+        start, stop = _rows_to_play(recording, settings, frame_bytes)
         before = max(start - 1, 0)
-        rows = recording.select(
-            slice(before, stop), ["silent", "pixels_adu", "volts", "delay_line_um"]
-        )
+        columns = ["silent", "pixels_adu", "volts", "delay_line_um"]
+        rows = recording.select(slice(before, stop), columns + ["sensor_readings"] * bool(sensors))
         played = ~rows["silent"]
         played[: start - before] = False
         if not played.any():
@@ -47,11 +49,14 @@ class ReplayCamera(Backend):
             numbers=numbers - numbers[0],
             pixels_adu=rows["pixels_adu"][played].reshape(len(numbers), -1),
             feedback=np.hstack([volts, rows["delay_line_um"]])[played],
+            readings=rows["sensor_readings"][played] if sensors else np.zeros((0, 0)),
         )
+        if sensors:
+            self.sensor_source = RecordedSensors(sensors, self._reel)
         self._ports = Port(read_frame.address, self._reel.address), Port(write_command.address)
 
     def open(self) -> tuple[Port, Port]:
-        self._reel.start_ns = self._reel.played = 0
+        self._reel.start_ns = self._reel.played = self._reel.sensed = 0
         return self._ports
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ftcore.compiled import Floats1, Floats2, Ints1, Struct, array_at, c_function, kernel, struct_at
-from ftcore.realtime import OK, READ_FRAME, TIMED_OUT, WRITE_COMMAND, now_ns, sleep_ns
+from ftcore.realtime import OK, READ_FRAME, READ_SENSORS, TIMED_OUT, WRITE_COMMAND, now_ns, sleep_ns
 
 
 class Reel(Struct):
@@ -15,6 +15,8 @@ class Reel(Struct):
     numbers: Ints1  # (rows,) from 0, with the recording's gaps
     pixels_adu: Floats2  # (rows, pixels)
     feedback: Floats2  # (rows, 2 telescopes) the volts and the delay lines that the pixels saw
+    readings: Floats2  # (rows, sensors)
+    sensed: int  # what `played` was when they were last read
 
 
 _reel_at = struct_at(Reel)
@@ -51,6 +53,16 @@ def read_frame(context: int, pixels: int, stamp: int, feedback: int, timeout_ns:
 @c_function(WRITE_COMMAND)
 def write_command(context: int, frame: int, volts: int, delay_line_um: int) -> int:
     """No command can change what was recorded."""
+    return OK
+
+
+@c_function(READ_SENSORS)
+def read_sensors(context: int, readings: int, timeout_ns: int) -> int:
+    reel = _reel_at(context)
+    if reel.sensed == reel.played:
+        return TIMED_OUT
+    reel.sensed = reel.played
+    _copy_to(readings, reel.readings[(reel.played - 1) % len(reel.numbers)])
     return OK
 
 

@@ -5,6 +5,7 @@ import { byId, utc } from "./elements.js";
 import { Pixels, Waterfalls } from "./images.js";
 import { setUpPanels, showEvents, showLinks, showSetup, showState, showStatus } from "./panels.js";
 import { Plots } from "./plots.js";
+import { showSensors } from "./sensors.js";
 import { Steering } from "./steering.js";
 
 const REFRESH_MS = 250;
@@ -41,6 +42,7 @@ async function refresh() {
     showLinks(news.series.usable);
   }
   showStatus(instrument, news.status, news.closed);
+  showSensors(news.status.sensors);
   showEvents(news.events);
   steering.showStatus(news.status, news.closed);
   plots.draw(news.status, news.spectrum);

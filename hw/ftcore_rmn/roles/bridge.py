@@ -9,7 +9,7 @@ import numpy as np
 
 from ftcore import BackendError, FtcoreError, Settings
 from ftcore.nodes import calibration_to_json, request_scheduling, seal
-from ftcore.realtime import OK, TIMED_OUT, Backend
+from ftcore.realtime import OK, TIMED_OUT, Backend, SensorSource
 from ftcore_rmn import layout
 from ftcore_rmn.access import Reader, check_room
 from ftcore_rmn.blocks import Block
@@ -25,6 +25,11 @@ class Bridge:
 
     def __init__(self, ring: Ring, backend: Backend, settings: Settings) -> None:
         self._backend, self._realtime = backend, settings.realtime
+        if isinstance(backend.sensor_source, SensorSource) or settings.sensor_sources:
+            log.warning(
+                "the ring does not carry vibration sensors, so these are not read. "
+                "Name their source in sensor_sources where the loop runs."
+            )
         self._post = Post(ring, layout.PRESENCE["bridge"], "bridge")
         self._describer = self._post.keep(layout.BRIDGE_DESCRIPTION, "the calibration")
         self._driver = Watch(ring, layout.PRESENCE["driver"])
