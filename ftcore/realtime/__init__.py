@@ -16,6 +16,7 @@ from ftcore.realtime.abi import (
 )
 from ftcore.realtime.clock import now_ns, sleep_ns, yield_cpu
 from ftcore.realtime.devices.python_backend import Frame, PythonBackend
+from ftcore.realtime.devices.rig import Rig, read_rig, write_rig
 from ftcore.realtime.sensors.python_source import PythonSensorSource
 
 __all__ = [
@@ -34,9 +35,12 @@ __all__ = [
     "Port",
     "PythonBackend",
     "PythonSensorSource",
+    "Rig",
     "SensorSource",
     "Switch",
     "now_ns",
+    "read_rig",
     "sleep_ns",
+    "write_rig",
     "yield_cpu",
 ]

@@ -2,12 +2,24 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import ftcore
-from ftcore.cli import Assignments, Config, Json, load_settings, printable
+from ftcore.cli import (
+    Actuators,
+    Assignments,
+    Backend,
+    CalibrationFile,
+    Config,
+    Duration,
+    Json,
+    load_settings,
+    printable,
+    run_node,
+    with_priority,
+)
 
 _HELP = "List shared-memory image streams, or put a backend on them."
 app = typer.Typer(help=_HELP, no_args_is_help=True, rich_markup_mode=None)
@@ -39,3 +51,31 @@ def list_streams(
         return
     for line in as_table(streams) if streams else [f"there are no streams in {folder}"]:
         print(printable(line))
+
+
+@app.command()
+def publish(
+    backend: Backend = None,
+    actuators: Actuators = None,
+    calibration: CalibrationFile = None,
+    duration: Duration = None,
+    config: Config = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Put a backend's frames on streams, and take its commands from streams."""
+    flags = {"backend": backend, "actuators": actuators, "calibration": calibration}
+    settings = with_priority(load_settings(config, assignments, **flags))
+    if "isio" in (settings.backend, settings.actuators):
+        raise ftcore.InputError("that backend is on streams already; name another with --backend")
+
+    def make() -> Any:
+        from ftcore_isio.plugin import require_linux
+
+        require_linux()
+        from ftcore.nodes import create_backend
+        from ftcore_isio.publishing import Publisher
+
+        return Publisher(create_backend(settings), settings)
+
+    run_node(make, duration, as_json)

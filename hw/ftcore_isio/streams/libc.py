@@ -31,7 +31,7 @@ class Libc(Struct):
     result: Ints1  # (2,) a time or a value, for one thread
 
     def __init__(self) -> None:
-        found = {name: getattr(_library, name, None) for name in _FUNCTIONS}
+        found = {name: getattr(_library, name, 0) for name in _FUNCTIONS}
         addresses = {name: ctypes.cast(one, ctypes.c_void_p).value for name, one in found.items()}
         super().__init__(2, **{name: address or 0 for name, address in addresses.items()})
 

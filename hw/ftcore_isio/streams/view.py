@@ -65,11 +65,11 @@ class Link(Struct):
     in_use: Ints1  # (1,) Once this is the same, older views may be closed.
 
 
-_view_at, link_at = struct_at(View), struct_at(Link)
+view_at, link_at = struct_at(View), struct_at(Link)
 
 
 def identity_of(header: Ints1) -> Ints1:
-    return np.r_[header[0], header[_SHAPE_WORD : _SHAPE_WORD + 4]]
+    return header[[0, *range(_SHAPE_WORD, _SHAPE_WORD + 4)]]
 
 
 @kernel
@@ -81,7 +81,7 @@ def follow(link: Link) -> View:
 
 @kernel
 def current(link: Link) -> View:
-    view: View = _view_at(link.in_use[0])
+    view: View = view_at(link.in_use[0])
     return view
 
 
