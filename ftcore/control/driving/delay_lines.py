@@ -60,7 +60,7 @@ class DelayLines(Struct):
     stall_frames: int
     has_stalled: bool  # since the search last looked
     under_way: Bools1
-    idle_frames: Ints1  # since the last of it was handed over
+    idle_frames: Ints1  # since the last of it was handed over, and then since it ended
     # A move by hand
     hand_speed_um: float
     longest_lag_frames: int
@@ -175,6 +175,7 @@ def follow_carried_move(lines: DelayLines, group: Ints1, shift_um: Floats1) -> b
     anyone = False
     for telescope in range(len(group)):
         shift_um[telescope] = 0.0
+        lines.idle_frames[telescope] += 1
         anyone |= bool(lines.under_way[telescope])
     for label in range(len(group) if anyone else 0):
         if group[label] == label and lines.under_way[label]:
@@ -190,7 +191,7 @@ def _follow_group(lines: DelayLines, group: Ints1, label: int, shift_um: Floats1
             members += 1
             moved_um += lines.position_um[member] - lines.followed_um[member]
             coming_um += still_to_come(lines, member)
-    idle_frames = lines.idle_frames[label] + 1
+    idle_frames = lines.idle_frames[label]
     arrived = idle_frames > lines.lag_frames and abs(coming_um) < members * _ARRIVED_UM
     stalled = not arrived and idle_frames > lines.stall_frames
     lines.has_stalled |= stalled
@@ -198,8 +199,8 @@ def _follow_group(lines: DelayLines, group: Ints1, label: int, shift_um: Floats1
         if group[member] == label:
             shift_um[member] = -moved_um / members
             lines.followed_um[member] = lines.position_um[member]
-            lines.idle_frames[member] = idle_frames
-            lines.under_way[member] = not (arrived or stalled)
+            if arrived or stalled:
+                lines.under_way[member], lines.idle_frames[member] = False, 0
             if stalled:
                 _withdraw_if_still(lines, member)
 

@@ -22,9 +22,7 @@ _PIEZO_LAP = 0.04  # Piezos differ in their delay, so any faster would shake the
 _PIEZO_MOVE = 0.1
 _BLURRING = 0.3
 
-# Of the way to an alias, how far lines may go in their longest lag. Half of that is the error.
-_LAG_SHARE_OF_REPEAT = 0.6
-_CARRIED_FIRST_REACH_FADES = 3.0  # Slow lines have no time for many turns.
+_CARRIED_FIRST_REACH_HOPS = 6.5  # Slow lines have no time for many turns.
 _FIRST_REACH_FRINGES = 5.0
 _FIRST_REACH_FRAMES = 200
 _SLOWER_LAPS = 3
@@ -80,6 +78,13 @@ class Search(Struct):
     suggested_um: float
     suggested_power: float  # zero for none
 
+    # Lines that lag may miss the fringes that they were sent to. They then try either side.
+    hop_um: float
+    hops_left: Ints1  # (telescopes,) by the label of the group
+    hop_baseline: Ints1
+    hop_from_um: Floats1  # the actuators' path difference at which the fringes were seen
+    hop_side: Floats1
+
     def __init__(
         self,
         calibration: Calibration,
@@ -90,12 +95,12 @@ class Search(Struct):
         fringe_um = calibration.central_wavelength
         transit_um = np.clip(line_speed_um, _PIEZO_LAP * fringe_um, _BLURRING * fringe_um)
         move_um, least_reach_um = _PIEZO_MOVE * fringe_um, _FIRST_REACH_FRINGES * fringe_um
-        manner = manner_of_lines(calibration, settings)
+        manner, hop_um = manner_of_lines(calibration, settings), min(lobes.repeat_um, lobes.fade_um)
         if line_speed_um and manner.carries:
             lag_frames = max(manner.lag_s / calibration.frame_period, 1.0)
-            surely_um = _LAG_SHARE_OF_REPEAT * min(lobes.repeat_um, lobes.fade_um) / lag_frames
-            transit_um = move_um = min(transit_um, line_speed_um, surely_um)
-            least_reach_um = _CARRIED_FIRST_REACH_FADES * lobes.fade_um
+            # Then fringes that are seen on the way are placed to within half a hop.
+            transit_um = move_um = min(transit_um, line_speed_um, hop_um / lag_frames)
+            least_reach_um = _CARRIED_FIRST_REACH_HOPS * hop_um
         fastest_um = min(settings.search_fringes_per_frame * fringe_um, transit_um)
         # Far enough to see beyond fringes that are at the very end.
         flank_um = min(1.5 * lobes.fade_um, settings.search_range_um)
@@ -110,6 +115,7 @@ class Search(Struct):
             least_reach_um=least_reach_um,
             range_um=2 * settings.search_range_um + flank_um,
             direction=1,
+            hop_um=hop_um,
             covered_um=np.zeros(2),
             end_um=np.zeros(2),
             near_move_um=move_um,
@@ -126,11 +132,8 @@ def reset_search(search: Search) -> None:
 def forget_light(search: Search) -> None:
     """A lap goes on, but what was seen on it is void."""
     note_join(search)
-    search.moving = False
-    search.suggested_power = 0.0
+    _drop_moves(search)
     fill(search.locked_flux, 0.0)
-    for telescope in range(len(search.lit)):
-        search.waited_frames[telescope] = 0
 
 
 @kernel
@@ -157,9 +160,14 @@ def watch_flux(search: Search, sensor: Sensor, locked: Bools1, in_use: Bools1) -
 @kernel
 def wait_again(search: Search) -> None:
     leave_lap(search)
-    search.moving = False
+    _drop_moves(search)
+
+
+@kernel
+def _drop_moves(search: Search) -> None:
+    search.moving, search.suggested_power = False, 0.0
     for telescope in range(len(search.lit)):
-        search.waited_frames[telescope] = 0
+        search.waited_frames[telescope] = search.hops_left[telescope] = 0
 
 
 @kernel
@@ -200,6 +208,22 @@ def begin_move(search: Search, group: Ints1, telescope: int, distance_um: float,
         if group[member] == group[telescope]:
             search.roaming[member] = False
             search.waited_frames[member] = 0
+
+
+@kernel
+def expect_fringes(search: Search, label: int, baseline: int, position_um: float) -> None:
+    search.hops_left[label], search.hop_baseline[label] = 2, baseline
+    search.hop_from_um[label] = position_um
+
+
+@kernel
+def next_hop(search: Search, label: int, position_um: float) -> float:
+    """Where to try next. The scan has led to the nearest alias, so first try the other side."""
+    search.hops_left[label] -= 1
+    if search.hops_left[label]:
+        search.hop_side[label] = 1.0 if position_um > search.hop_from_um[label] else -1.0
+    search.hop_side[label] = -search.hop_side[label]
+    return float(search.hop_from_um[label] + search.hop_side[label] * search.hop_um)
 
 
 @kernel
@@ -346,6 +370,8 @@ def restart_lap(search: Search) -> None:
     """Head for the centre, which has moved, and work outwards from it again."""
     note_join(search)
     search.moving, search.suggested_power, search.turn = False, 0.0, 0
+    for telescope in range(len(search.hops_left)):
+        search.hops_left[telescope] = 0
     search.reach_um = search.first_reach_um
     fill(search.covered_um, 0.0)
     fill(search.end_um, search.range_um)

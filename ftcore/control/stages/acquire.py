@@ -97,7 +97,7 @@ def _look_for_fringes(core: Core, baseline: int) -> None:
         memory = min(max(scan.step_um / speed_um, _MIN_MEMORY_SAMPLES), memory)
     if not scan_baseline(scan, core.sensor, geometry, baseline, memory):
         return
-    if roaming:
+    if roaming and not _has_a_restless_end(core, baseline):
         position_um = across(geometry, core.actuator_um, baseline)
         powers = scan.frame_power, scan.frame_variance, full_power(core.sensor, geometry, baseline)
         map_envelope(core.envelope, baseline, position_um, *powers)
@@ -116,6 +116,14 @@ def _look_for_fringes(core: Core, baseline: int) -> None:
 def _is_under_way(core: Core, baseline: int) -> bool:
     under_way, geometry = core.delay_lines.under_way, core.geometry
     return bool(under_way[geometry.first[baseline]] or under_way[geometry.second[baseline]])
+
+
+@kernel
+def _has_a_restless_end(core: Core, baseline: int) -> bool:
+    """Whether the telescope that is being passed is itself still being put in place."""
+    search, first = core.search, core.geometry.first[baseline]
+    passed = core.geometry.second[baseline] if search.roaming[first] else first
+    return bool(core.delay_lines.under_way[passed] or search.hops_left[core.links.group[passed]])
 
 
 @kernel

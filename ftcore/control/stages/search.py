@@ -14,11 +14,13 @@ from ftcore.control.finding.route import (
     advance_lap,
     begin_move,
     choose_roamers,
+    expect_fringes,
     frames_to_detect,
     has_covered_all,
     is_caught,
     keep_lit_ones,
     leave_lap,
+    next_hop,
     plan_move,
     plan_step,
     set_speed,
@@ -57,8 +59,21 @@ def _wait_for_delay_lines(core: Core) -> None:
         lines.has_stalled = False
         wait_again(search)
     for telescope in range(core.geometry.telescopes):
-        if lines.under_way[telescope] and not search.roaming[telescope]:
+        if search.hops_left[telescope] and not _is_worth_a_hop(core, telescope):
+            search.hops_left[telescope] = 0
+        is_busy = lines.under_way[telescope] or search.hops_left[core.links.group[telescope]] > 0
+        if is_busy and not search.roaming[telescope]:
             search.waited_frames[telescope] = 0
+
+
+@kernel
+def _is_worth_a_hop(core: Core, label: int) -> bool:
+    search, links, geometry = core.search, core.links, core.geometry
+    baseline = search.hop_baseline[label]
+    first, second = geometry.first[baseline], geometry.second[baseline]
+    apart = links.group[label] == label and not share_a_group(links, geometry, baseline)
+    in_use = links.in_use[first] and links.in_use[second]
+    return bool(apart and in_use and not (search.roaming[first] or search.roaming[second]))
 
 
 @kernel
@@ -72,7 +87,24 @@ def _choose_move(core: Core) -> None:
         if not share_a_group(core.links, core.geometry, baseline):
             search.moves_left -= 1
             _close_gap(core, baseline, search.suggested_um, False)
+    else:
+        _hop(core)
     search.suggested_power = 0.0
+
+
+@kernel
+def _hop(core: Core) -> None:
+    """Move a group that was sent to fringes, and has been there long enough to have found them."""
+    search, lines, geometry = core.search, core.delay_lines, core.geometry
+    for label in range(geometry.telescopes):
+        if search.hops_left[label] and not lines.under_way[label]:
+            baseline = search.hop_baseline[label]
+            if lines.idle_frames[label] > _frames_to_be_sure(core, _point_source(core, baseline)):
+                position_um = across(geometry, core.actuator_um, baseline)
+                gap_um = position_um - next_hop(search, label, position_um)
+                is_first = core.links.group[geometry.first[baseline]] == label
+                begin_move(search, core.links.group, label, gap_um if is_first else -gap_um, True)
+                return
 
 
 @kernel
@@ -116,11 +148,15 @@ def _go_to_sighting(core: Core, baseline: int) -> None:
         if seen > 0 and span_the_same_groups(core.links, geometry, baseline, other):
             learn_visibility(core.visibility, other, core.frame, seen**2 * unit_power, unit_power)
             envelope.sighted_visibility[other] = 0.0
+    lines, target_um = core.delay_lines, across(geometry, core.target_um, baseline)
     delay_um = across(geometry, core.actuator_um, baseline) - envelope.sighted_um[baseline]
-    if core.delay_lines.carries:  # No piezo makes up for what the lines have yet to do.
-        delay_um += still_to_come(core.delay_lines, geometry.first[baseline])
-        delay_um -= still_to_come(core.delay_lines, geometry.second[baseline])
-    _close_gap(core, baseline, delay_um - across(geometry, core.target_um, baseline), True)
+    if lines.carries:  # No piezo makes up for what the lines have yet to do.
+        delay_um += still_to_come(lines, geometry.first[baseline])
+        delay_um -= still_to_come(lines, geometry.second[baseline])
+    _close_gap(core, baseline, delay_um - target_um, True)
+    if lines.carries:
+        label = core.links.group[core.search.mover]
+        expect_fringes(core.search, label, baseline, envelope.sighted_um[baseline] + target_um)
 
 
 @kernel
@@ -163,8 +199,7 @@ def _choose_roamers(core: Core) -> bool:
     search, unit_power = core.search, _faintest_point_source(core)
     patience_frames = float(search.delay_frames)
     if not core.has_locked:  # Nothing has been lost that might come back.
-        needed_frames = max(4 * frames_to_detect(unit_power), _FIRST_WAIT_SHARE * patience_frames)
-        patience_frames = min(patience_frames, needed_frames)
+        patience_frames = min(patience_frames, _frames_to_be_sure(core, unit_power))
     if not choose_roamers(search, core.links.group, int(patience_frames)):
         return False
     set_speed(search, unit_power)
@@ -172,14 +207,25 @@ def _choose_roamers(core: Core) -> bool:
 
 
 @kernel
+def _frames_to_be_sure(core: Core, unit_power: float) -> float:
+    """That there are no fringes here."""
+    return max(4 * frames_to_detect(unit_power), _FIRST_WAIT_SHARE * core.search.delay_frames)
+
+
+@kernel
+def _point_source(core: Core, baseline: int) -> float:
+    return float(core.scan.full_power[baseline] / max(core.scan.weight[baseline], 1.0))
+
+
+@kernel
 def _faintest_point_source(core: Core) -> float:
     """The S/N² that a point would give, on the worst of the lit baselines between groups."""
-    geometry, scan, lit = core.geometry, core.scan, core.search.lit
+    geometry, lit = core.geometry, core.search.lit
     faintest = math.inf
     for baseline in range(geometry.baselines):
         missing = not share_a_group(core.links, geometry, baseline)
         if missing and lit[geometry.first[baseline]] and lit[geometry.second[baseline]]:
-            faintest = min(faintest, scan.full_power[baseline] / max(scan.weight[baseline], 1.0))
+            faintest = min(faintest, _point_source(core, baseline))
     return faintest
 
 
