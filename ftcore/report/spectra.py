@@ -15,7 +15,9 @@ _AMPLE_SEGMENTS = (10, 5)  # Of the two longer lengths.
 
 
 class Spectra:
-    def __init__(self, baselines: int, period_s: float, sensors: CrossSpectra | None) -> None:
+    def __init__(
+        self, baselines: int, period_s: float, sensors: CrossSpectra | None = None
+    ) -> None:
         self.sensors = sensors
         self._trials = [Welch(length, baselines, period_s) for length in _SEGMENT_FRAMES]
         self.tracked_frames = 0.0
@@ -26,7 +28,7 @@ class Spectra:
         frames: NDArray[np.int64],
         residual_um: Array,
         open_loop_um: Array,
-        readings: Array | None,
+        readings: Array | None = None,
     ) -> None:
         """Take rows that are NaN where not tracked. No segment spans two calls."""
         self.tracked_frames += np.isfinite(open_loop_um).sum() / open_loop_um.shape[1]
