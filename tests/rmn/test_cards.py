@@ -313,7 +313,7 @@ async def test_the_actuators_are_parked_even_if_the_last_command_is_lost(fibre):
     with fibre:
         async with Apart(fibre, lockstep=True) as ring:
             await ring.start(["bridge"])
-            written = ring.nodes["bridge"]._relay.outputs.written
+            written = ring.nodes["bridge"]._relay.rig.written
             rmn = PATIENT_RING | {"path": fibre.switch_on("loop")}
             async with ftcore.FringeTracker(ftcore.Settings(backend="rmn", rmn=rmn)) as loop:
                 await loop.start()

@@ -75,9 +75,9 @@ def test_a_new_bridge_with_no_readback_starts_from_the_last_frame(ring):
     frame = np.zeros_like(relay.frame)
     frame[4 + 144 :][:4] = np.float32([1, -2, 3, 0]).view(np.uint32)
     relay.resume(frame, parked=True)
-    assert not relay.outputs.written.any()
+    assert not relay.rig.written.any()
     relay.resume(frame, parked=False)
-    assert relay.outputs.written[:4].tolist() == relay.outputs.wanted[:4].tolist() == [1, -2, 3, 0]
+    assert relay.rig.written[:4].tolist() == relay.rig.wanted[:4].tolist() == [1, -2, 3, 0]
 
 
 async def test_an_instrument_that_stalls_is_told_that_its_freeze_has_lapsed():
@@ -116,7 +116,7 @@ async def test_lost_commands_do_not_corrupt_the_actuator_state():
     async with bridged(backend, **PATIENT_RING) as (bridge, _), ring_loop() as tracker:
         await tracker.start()
         await tracker.wait_for_lock(5)
-        bridge._relay.outputs.slew[:4] = 0.01  # So most commands are not applied as they were sent.
+        bridge._relay.rig.slew[:4] = 0.01  # So most commands are not applied as they were sent.
         frames = await record(tracker, 0.3)
     in_force = np.array(backend.commands)[frames.frame[5:] - 1]
     assert np.abs(in_force - frames.volts[4:-1]).max() > 0.05

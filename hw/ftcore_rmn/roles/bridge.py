@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ftcore import BackendError, FtcoreError, Settings
+from ftcore import BackendError, Settings
 from ftcore.nodes import calibration_to_json, request_scheduling, seal
-from ftcore.realtime import OK, TIMED_OUT, Backend, SensorSource
+from ftcore.realtime import Backend, Rig, SensorSource
 from ftcore_rmn import layout
 from ftcore_rmn.access import Reader, check_room
 from ftcore_rmn.blocks import Block
 from ftcore_rmn.mapping import Ring
 from ftcore_rmn.presence import BEAT_S, Life, Post, Watch
-from ftcore_rmn.roles.relay import LATENCY_BIN_NS, Relay, park_relay, run_relay
+from ftcore_rmn.roles.relay import LATENCY_BIN_NS, Relay, run_relay
 
 log = logging.getLogger("ftcore")
 
@@ -34,7 +34,8 @@ class Bridge:
         self._describer = self._post.keep(layout.BRIDGE_DESCRIPTION, "the calibration")
         self._driver = Watch(ring, layout.PRESENCE["driver"])
         frames = Block(ring.view(layout.FRAME), self._post.owner)
-        self._relay = Relay(backend, settings.control, frames, Block(ring.view(layout.COMMAND)))
+        rig = Rig(backend, settings.control)
+        self._relay = Relay(rig, frames, Block(ring.view(layout.COMMAND)))
         self._description = seal(
             {
                 "calibration": calibration_to_json(backend.calibration),
@@ -49,7 +50,6 @@ class Bridge:
         self._failure: str | None = None
         self._relay.stop[0] = 1
         run_relay(self._relay)
-        park_relay(self._relay)
         self._relay.stop[0] = 0
 
     @property
@@ -60,7 +60,7 @@ class Bridge:
             p50, p99 = np.minimum((bins + 0.5) * LATENCY_BIN_NS, relay.longest_ns).tolist()
             latency_us = {"p50": p50 / 1000, "p99": p99 / 1000, "max": relay.longest_ns / 1000}
         return {
-            "frames": relay.relayed_frames,
+            "frames": relay.rig.frames,
             "answered_frames": relay.answered_frames,
             "late_commands": relay.late_commands,
             "refused_commands": relay.refused_commands,
@@ -117,37 +117,11 @@ class Bridge:
         return driver.alive
 
     def _drive_hardware(self) -> None:
-        problems: list[str] = []
-        try:
-            camera, actuators = self._backend.open()
-            try:
-                if not (camera.function and actuators.function):
-                    raise BackendError("it gave the bridge a null function")
-                self._relay.read_function, self._relay.read_context = camera
-                self._relay.write_function, self._relay.write_context = actuators
-                self._run_and_park(problems)
-            finally:
-                self._backend.close()
-        except Exception as error:
-            cause = str(error) if isinstance(error, FtcoreError) else repr(error)
-            problems.append(f"the backend failed: {cause}")
-        self._failure = "; ".join(problems) or None
+        rig, path = self._relay.rig, self._post.ring.path
 
-    def _run_and_park(self, problems: list[str]) -> None:
-        relay = self._relay
-        scheduling = "lockstep" if relay.lockstep else request_scheduling(self._realtime)
-        log.info("the bridge is on the ring %s; scheduling: %s", self._post.ring.path, scheduling)
-        status = run_relay(relay)
-        part = "actuators" if relay.write_failed else "camera"
-        parking = park_relay(relay)
-        if status != OK:
-            problems.append(f"the {part} failed: {self._describe(status)}")
-        if parking != OK:
-            problems.append(f"the actuators could not be parked: {self._describe(parking)}")
-        elif relay.relayed_frames:
-            log.info("the actuators are parked")
-        else:
-            log.warning("the camera sent no frame, so the actuators are as they were found")
+        def relay() -> int:
+            scheduling = "lockstep" if rig.lockstep else request_scheduling(self._realtime)
+            log.info("the bridge is on the ring %s; scheduling: %s", path, scheduling)
+            return run_relay(self._relay)
 
-    def _describe(self, status: int) -> str:
-        return "timed out" if status == TIMED_OUT else self._backend.describe_error(status)
+        self._failure = rig.drive(self._backend, relay)
