@@ -9,6 +9,8 @@ const MAX_LINES = 200;
 const MAX_ROW_S = 0.5; // A row stands for the frames since the last one, unless that was long ago.
 const MIN_TOP_SNR = 4; // So that noise alone stays dark.
 const MIN_PEAK_SNR = 2;
+const REGION = "#4fc98a";
+const WHOLE_STEPS = [1, 2, 4, 8, 16, 32, 64, 128, 256, 512];
 const [SATURATED, BAD, UNKNOWN] = [[240, 114, 106, 255], [227, 176, 75, 255], [0, 0, 0, 0]];
 
 const STOPS = [[11, 14, 19], [42, 111, 168], [240, 250, 255]];
@@ -21,7 +23,7 @@ const largest = (values) => values.reduce((most, value) => Math.max(most, value 
 
 // An image that fills a plot's axes. `ranges` gives the extent of each.
 class Picture {
-  constructor(host, ranges, { incrs, dir } = {}) {
+  constructor(host, ranges, { incrs, dir, regions = [] } = {}) {
     this.canvas = document.createElement("canvas");
     const paint = ({ ctx, bbox }) => {
       ctx.imageSmoothingEnabled = false;
@@ -29,7 +31,7 @@ class Picture {
     };
     const style = { grid: { show: false }, incrs };
     const axes = [axis({ size: 20, space: 36, ...style }), axis({ size: 36, space: 22, ...style })];
-    this.plot = makePlot(host, [{}], { x: { range: ranges.x }, y: { range: ranges.y, dir } }, { axes, hooks: { draw: [paint] } });
+    this.plot = makePlot(host, [{}], { x: { range: ranges.x }, y: { range: ranges.y, dir } }, { axes, hooks: { draw: [paint, (plot) => outline(plot, regions)] } });
   }
 
   show(image) {
@@ -37,6 +39,20 @@ class Picture {
     this.canvas.getContext("2d").putImageData(image, 0, 0);
     this.plot.setData([[0, 1], [null, null]]);
   }
+}
+
+function outline(plot, regions) {
+  const { ctx } = plot;
+  ctx.save();
+  Object.assign(ctx, { strokeStyle: REGION, fillStyle: REGION, lineWidth: devicePixelRatio, textAlign: "left", textBaseline: "top" });
+  ctx.font = `${11 * devicePixelRatio}px system-ui, sans-serif`;
+  for (const { number, x, y, width, height } of regions) {
+    const [left, right] = [x, x + width].map((edge) => plot.valToPos(edge - 0.5, "x", true));
+    const [top, bottom] = [y, y + height].map((edge) => plot.valToPos(edge - 0.5, "y", true));
+    ctx.strokeRect(left, top, right - left, bottom - top);
+    if (bottom - top > 12 * devicePixelRatio) ctx.fillText(number, left + 3, top + 3);
+  }
+  ctx.restore();
 }
 
 export class Waterfalls {
@@ -103,29 +119,58 @@ export class Waterfalls {
 export class Pixels {
   draw(frame) {
     if (!frame) return;
-    const [channels, cells] = [frame.adu.length, frame.adu[0].length];
-    const ranges = { x: () => [0.5, frame.outputs + 0.5], y: () => [0.5, channels + 0.5] };
-    this.picture ??= new Picture(byId("pixel-plot"), ranges, { incrs: [1, 2, 4, 8, 16, 32, 64, 128, 256, 512], dir: -1 });
-    const [low, high] = [frame.dark_adu, Math.max(frame.brightest_adu ?? 0, frame.dark_adu + 1)];
-    const image = new ImageData(cells, channels);
-    frame.adu.forEach((row, channel) =>
-      row.forEach((adu, cell) => {
-        const mark = (frame.saturated[channel][cell] && SATURATED) || (frame.bad[channel][cell] && BAD);
-        image.data.set(mark || (adu == null ? UNKNOWN : shade((adu - low) / (high - low))), 4 * (channel * cells + cell));
-      }),
-    );
-    this.picture.show(image);
+    const grids = frame.images ?? [frame];
+    this.pictures ??= frame.images ? this.makeImages(frame.images) : [this.makeRows(frame)];
+    // An image's pixels are as the camera gave them, before any were summed or differenced.
+    const [low, high] = frame.images ? extremes(grids) : [frame.dark_adu, Math.max(frame.brightest_adu ?? 0, frame.dark_adu + 1)];
+    grids.forEach((grid, index) => this.pictures[index].show(painted(grid, low, high)));
     say("pixel-scale", `${figure(low)} to ${figure(high)} ADU`);
-    say("pixel-figures", describe(frame));
+    say("pixel-figures", describe(frame, grids));
     byId("pixel-figures").classList.toggle("failed", frame.saturated_pixels > 0);
+  }
+
+  makeRows({ adu, outputs }) {
+    const ranges = { x: () => [0.5, outputs + 0.5], y: () => [0.5, adu.length + 0.5] };
+    return new Picture(byId("pixel-plot"), ranges, { incrs: WHOLE_STEPS, dir: -1 });
+  }
+
+  makeImages(images) {
+    const panel = element("div", "baselines");
+    panel.style.height = "100%";
+    byId("pixel-plot").append(panel);
+    document.querySelector("small[data-view=pixels]").textContent = "the newest images, x across and y down, from 0";
+    return images.map(({ adu, cell_side, regions }, index) => {
+      const host = element("div", "plot");
+      panel.append(element("div", "baseline", element("p", "", element("b", "", `image ${index + 1}`)), host));
+      const [x, y] = [adu[0], adu].map(({ length }) => () => [-0.5, length * cell_side - 0.5]);
+      return new Picture(host, { x, y }, { incrs: WHOLE_STEPS, dir: -1, regions });
+    });
   }
 }
 
-function describe({ adu, brightest_adu, dark_adu, saturation_adu, saturated_pixels, outputs_in_a_cell }) {
-  if (adu.flat().every((one) => one == null)) return "The camera gives no pixels.";
+function extremes(grids) {
+  const levels = Float64Array.from(grids.flatMap(({ adu }) => adu.flat()).filter((one) => one != null)).sort();
+  const low = levels[levels.length >> 4] ?? 0;
+  return [low, Math.max(levels.at(-1) ?? 0, low + 1)];
+}
+
+function painted({ adu, saturated, bad }, low, high) {
+  const image = new ImageData(adu[0].length, adu.length);
+  adu.forEach((levels, row) =>
+    levels.forEach((level, cell) => {
+      const mark = (saturated[row][cell] && SATURATED) || (bad[row][cell] && BAD);
+      image.data.set(mark || (level == null ? UNKNOWN : shade((level - low) / (high - low))), 4 * (row * levels.length + cell));
+    }),
+  );
+  return image;
+}
+
+function describe({ brightest_adu, dark_adu, saturation_adu, saturated_pixels, outputs_in_a_cell }, grids) {
+  if (brightest_adu == null || grids.every(({ adu }) => adu.flat().every((one) => one == null))) return "The camera gives no pixels.";
   const filled = figure((100 * (brightest_adu - dark_adu)) / (saturation_adu - dark_adu));
   let level = `The brightest pixel fills ${filled} % of the camera's range.`;
   if (saturation_adu == null) level = "The calibration gives no level of saturation.";
   if (saturated_pixels) level = saturated_pixels > 1 ? `${saturated_pixels} pixels saturate.` : "1 pixel saturates.";
+  if (grids[0].regions?.length) level += " The regions in use are outlined.";
   return outputs_in_a_cell > 1 ? `${level} A cell shows the brightest of ${outputs_in_a_cell} outputs.` : level;
 }
