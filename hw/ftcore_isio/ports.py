@@ -88,8 +88,10 @@ def _send(outlets: Outlets, commands: Floats1) -> None:
         first, end = _telescopes_of(outlets, stream)
         for telescope in range(first, end):
             held, command = outlets.in_force[telescope], commands[telescope]
-            if not abs(command - held) <= outlets.step * _ROUNDING:
-                command = held + outlets.step * (int(command > held) - int(command < held))
+            if not math.isfinite(command):
+                command = held
+            elif abs(command - held) > outlets.step * _ROUNDING:
+                command = held + _within(command - held, outlets.step)
             outlets.in_force[telescope] = _within(command, outlets.limit)
             outlets.values[telescope] = outlets.in_force[telescope] + outlets.zero
         write_frame(current(link_at(outlets.links[stream])), outlets.values[first:end])

@@ -97,7 +97,7 @@ def read_header(descriptor: int) -> Header:
     axes, *sizes, elements, datatype, kind = _SHAPE.unpack_from(start, SHAPE_AT)
     shape = (elements,) if axes == 1 else tuple(sizes[:axes][::-1])  # xaosim gives one axis no size
     if not (1 <= axes <= 3 and 0 < elements == math.prod(shape)):
-        raise InputError("has a damaged header, or a packed one: its sizes do not agree")
+        raise InputError("has a damaged header: its sizes do not agree")
     if datatype not in DATATYPES:
         what = "complex numbers" if datatype in (11, 12) else f"datatype {datatype}"
         raise InputError(f"holds {what}, and only real numbers can be used")
