@@ -120,7 +120,9 @@ def _baseline_table(baselines: list[str], *columns: Sequence[float | None] | Non
     table = Table("baseline", box=None, pad_edge=False)
     for title in shown:
         table.add_column(title, justify="right")
-    for name, *values in zip(baselines, *as_plain(list(shown.values())), strict=True):
+    rows = list(zip(baselines, *as_plain(list(shown.values())), strict=True))
+    measured = [row for row in rows if row[1] is not None]  # Only those have an S/N.
+    for name, *values in measured or rows:
         table.add_row(name, *("-" if value is None else f"{value:.1f}" for value in values))
     return table
 

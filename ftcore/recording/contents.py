@@ -1,6 +1,7 @@
 """What each format's reader finds in its files."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -62,6 +63,13 @@ class Contents:
     sensor_channels: Records = ()
     remarks: tuple[str, ...] = ()
     """Sentences on what the run's files lack."""
+
+    @functools.cached_property
+    def measured(self) -> NDArray[np.bool_]:
+        """(baselines,) whether the combiner measured each. An OPDC table does not say."""
+        if (calibration := self.run[0].calibration) is None:
+            return np.ones(math.comb(len(self.telescope_names), 2), bool)
+        return calibration.measured
 
     @property
     def files(self) -> tuple[Path, ...]:

@@ -16,17 +16,19 @@ def telescope_paths(baselines_um: Array, matrix: Array) -> Array:
     """M† · baselines for each frame, with the noise's power taken off at every frequency.
 
     No paths can explain the part of the baselines that does not close, so that part measures the
-    noise. Two telescopes have no such part, and keep their noise, as does a short recording.
+    noise. Two telescopes, a chain or a star have no such part. They keep their noise, as does a
+    short recording.
     """
     baselines, telescopes = matrix.shape
-    paths_um = np.asarray(baselines_um @ np.linalg.pinv(matrix).T)
-    if telescopes < 3 or len(paths_um) < _MIN_FRAMES:
+    inverse = np.linalg.pinv(matrix)
+    paths_um = np.asarray(baselines_um @ inverse.T)
+    if baselines < telescopes or len(paths_um) < _MIN_FRAMES:
         return paths_um
     # Steps from frame to frame double a white noise, and drop the slow closure offsets.
     unclosed_um = np.diff(baselines_um - paths_um @ matrix.T, axis=0)
     baseline_um2 = np.mean(unclosed_um**2) / 2 * baselines / (baselines - telescopes + 1)
-    noise_um2 = baseline_um2 * (telescopes - 1) / telescopes**2
-    return np.transpose([_less_noise(path_um, noise_um2) for path_um in paths_um.T])
+    noises_um2 = baseline_um2 * np.square(inverse).sum(axis=1)
+    return np.transpose(list(map(_less_noise, paths_um.T, noises_um2)))
 
 
 def _less_noise(path_um: Array, noise_um2: float) -> Array:

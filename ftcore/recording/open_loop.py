@@ -67,9 +67,11 @@ def disturbance_um(contents: Contents, blocks: Iterable[Telemetry]) -> Array:
     if contents.frames > _MAX_FRAMES:
         raise too_long
     telescopes, steps = len(contents.telescope_names), FringeSteps(contents.fringe_um)
-    matrix = baseline_matrix(telescopes)
+    matrix = baseline_matrix(telescopes)[contents.measured]
     parts = [(np.empty(0, np.int64), np.empty((0, len(matrix))))]
-    parts += [(block["frame"].copy(), steps.remove(block)[0]) for block in blocks]
+    parts += [
+        (block["frame"].copy(), steps.remove(block)[0][:, contents.measured]) for block in blocks
+    ]
     frames, paths_um = (np.concatenate(column) for column in zip(*parts, strict=True))
     check_order(contents, frames)
     locked = frames[np.isfinite(paths_um).all(axis=1)]

@@ -39,6 +39,7 @@ def make_report(
             shaking = vibrations(survey.welch, contents.telescope_names) if survey.welch else []
             ranking = survey.sensors.ranking() if survey.sensors else None
         worst_first = np.argsort(-np.nan_to_num(run.detailed_figures["residual_nm"]), kind="stable")
+        worst_first = worst_first[contents.measured[worst_first]]
         shown = sorted(worst_first[:_MAX_PLOTTED_BASELINES].tolist())
         plots = run.plots | _plots(run.course, survey, shaking, shown)
         if ranking and ranking.channels[0].alone_nm:
@@ -54,7 +55,7 @@ def make_report(
         whole=figures,
         recording=recording,
         stretches=[stretch for target in run.targets for stretch in target["stretches"]],
-        baselines=survey.baselines,
+        baselines={int(at): survey.baselines[at] for at in np.flatnonzero(contents.measured)},
         plotted_baselines=len(shown),
         plots=plots,
         detailed_target=run.detailed_figures,

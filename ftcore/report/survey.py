@@ -116,6 +116,7 @@ class Survey:
         locked, state = block["locked"], block["state"][:, None]
         in_use = block["in_use"] if "in_use" in block else np.ones_like(locked)
         first, second = pairs(locked.shape[1])
+        judged = in_use[:, first] & in_use[:, second] & self.contents.measured
         tracking = state == TRACKING
         has_locked = self._has_locked | np.logical_or.accumulate(tracking)
         self._has_locked = bool(has_locked[-1, 0])
@@ -123,7 +124,7 @@ class Survey:
             "in_use": in_use,
             "tracking": tracking,
             "kept": np.where(has_locked & (state != IDLE), tracking, np.nan),
-            "tracked": np.where(in_use[:, first] & in_use[:, second], tracked, np.nan),
+            "tracked": np.where(judged, tracked, np.nan),
             "locked": np.where(in_use, locked, np.nan),
             "any_locked": np.where(in_use, locked.any(axis=1, keepdims=True), np.nan),
         }

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ftcore.base.baselines import across
 from ftcore.base.plot_style import GREY, INK, RED, SERIES, label, plain_log_ticks
+from ftcore.calibration.fluxes import separates_fluxes
 from ftcore.recording.choosing import by_target
 from ftcore.recording.open_loop import is_tracked
 from ftcore.report.course import Course, Envelope
@@ -34,7 +35,7 @@ _TITLES = {
 
 def overview(course: Course) -> Figure:
     """Which telescopes were locked, the flux, the S/N, and the actuators' travel."""
-    contents = course.contents
+    contents, calibration = course.contents, course.contents.run[0].calibration
     names = [label(name) for name in contents.telescope_names]
     is_night = len(by_target(contents)) > 1
     is_nudged = any(one.get("command") == "move_delay_lines" for one in contents.events)
@@ -52,9 +53,13 @@ def overview(course: Course) -> Figure:
     bars = list(zip(starts_s, ends_s - starts_s, strict=True))
     top.broken_barh(bars, (len(names) - 0.4, 0.8), color=GREY, edgecolor="white", linewidth=0.3)
     for axes, name in zip(panels, drawn, strict=True):
-        values = course.envelopes[name].mean
-        curves(axes, course.edges_s, values, course.baselines if name == "snr" else names)
-        axes.set_title(_TITLES[name])
+        values, keys = course.envelopes[name].mean, names
+        if name == "snr":
+            values = values[:, contents.measured]
+            keys = np.compress(contents.measured, course.baselines).tolist()
+        curves(axes, course.edges_s, values, keys)
+        is_estimate = name == "flux" and calibration and not separates_fluxes(calibration)
+        axes.set_title(_TITLES[name] + " (estimated from sums)" * bool(is_estimate))
         if name in ("flux", "snr"):
             _scale_brightness(axes, values, is_night)
     if is_night:

@@ -43,6 +43,7 @@ class Exposure:
         self._source = ""
         self._fringe_um = calibration.central_wavelength
         self._first, self._second = np.transpose(calibration.baselines)
+        self._measured = calibration.measured
         self._missed_frames = self._start_ns = self._end_ns = self._tracking_ns = 0
         self._locked_ns = np.zeros(len(self._first))
         self._squared = Mean(len(self._first))
@@ -73,6 +74,7 @@ class Exposure:
 
         It allows for the residual less the sensor's noise, for the time spent on a wrong fringe,
         and for time without a lock, which counts as no fringes. It knows nothing of dispersion.
+        It is NaN for a pair that the combiner does not measure.
         """
         radians_per_um = 2 * np.pi / number_between("wavelength_um", wavelength_um, 0.1, 1000, "um")
         noise_rad2 = self._noise_rad2.value
@@ -85,7 +87,8 @@ class Exposure:
             )
             phasors += wrong_ns * (np.exp(1j * radians_per_um * error_um) - 1)
         coherence = np.minimum(np.abs(phasors), self._locked_ns) / self._span_ns
-        return np.asarray(np.nan_to_num(coherence * np.exp(-jitter_um2 * radians_per_um**2 / 2)))
+        contrast = np.nan_to_num(coherence * np.exp(-jitter_um2 * radians_per_um**2 / 2))
+        return np.where(self._measured, contrast, np.nan)
 
     def header(self) -> "Header":
         """Cards for the instrument's own FITS file. Every keyword starts with FT_."""

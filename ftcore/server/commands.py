@@ -122,7 +122,7 @@ async def end_lease(
         baseline_locked_share=exposure.baseline_locked_share.tolist(),
         fringe_count=list(exposure.fringe_count),
         wavelength_um=wavelength_um,
-        contrast=exposure.contrast(wavelength_um).tolist(),
+        contrast=as_plain(exposure.contrast(wavelength_um).tolist()),
     )
     return Released(frame=frame, exposure=report)
 

@@ -1,4 +1,4 @@
-"""The telemetry boiled down to what the dashboard draws."""
+"""The telemetry boiled down to what the dashboard draws. It has only the measured baselines."""
 
 import time
 from typing import Any
@@ -49,19 +49,23 @@ class Display:
         first, second = np.transpose(session.calibration.baselines)
         jumped = block["fringe_jump"][:, first] != block["fringe_jump"][:, second]
         jumped &= block["in_use"][:, first] & block["in_use"][:, second]
-        columns = {
-            "time_s": mean("time_s"),
+        of_baselines = {
             "jumped": np.logical_or.reduceat(jumped, starts).T,
             "phase_low_um": extreme(np.fmin, "residual_um"),
             "phase_high_um": extreme(np.fmax, "residual_um"),
+            "group_delay_um": mean("group_delay_um"),
+            "snr": mean("snr"),
+        }
+        measured = session.calibration.measured
+        columns = {name: values[measured] for name, values in of_baselines.items()} | {
             "latency_max_us": extreme(np.fmax, "latency_ns") / 1000,
             "latency_us": mean("latency_ns") / 1000,
             "step_us": mean("step_ns") / 1000,
         }
-        columns |= {name: mean(name) for name in ("group_delay_um", "snr", "flux", "actuator_um")}
+        columns |= {name: mean(name) for name in ("time_s", "flux", "actuator_um")}
         return {
             "next_frame": next_frame,
-            "usable": (mean("usable")[:, -1] > 0.5).tolist(),
+            "usable": (mean("usable")[measured, -1] > 0.5).tolist(),
             "columns": {name: plain_column(values, 3) for name, values in columns.items()},
         }
 
@@ -74,7 +78,7 @@ class Display:
             return None
         shown = welch.segments > 0
         if baseline >= 0:
-            shown &= np.arange(len(shown)) == baseline
+            shown &= np.cumsum(session.calibration.measured) - 1 == baseline
         if not shown.any():
             return None
         # The lowest frequency is spoilt by taking out each segment's trend.

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Response
 
 from ftcore.base.errors import InputError
+from ftcore.calibration.fluxes import separates_fluxes
 from ftcore.server.columns import (
     DEFAULT_COLUMNS,
     MAX_VALUES,
@@ -36,6 +37,8 @@ async def instrument(service: Served) -> InstrumentReport:
         law=session.control.law,
         telescopes=calibration.telescopes,
         baselines=[[j + 1, k + 1] for j, k in calibration.baselines],
+        measured=calibration.measured.tolist(),
+        separates_fluxes=separates_fluxes(calibration),
         wavelengths_um=calibration.wavelengths.tolist(),
         fringe_um=calibration.central_wavelength,
         frame_period_s=calibration.frame_period,

@@ -102,7 +102,9 @@ class ExposureReport(BaseModel):
     baseline_locked_share: list[float]
     fringe_count: list[int]
     wavelength_um: float
-    contrast: list[float] = Field(description="Of each baseline, at that wavelength.")
+    contrast: list[float | None] = Field(
+        description="Of each baseline, at that wavelength. Null if it is not measured."
+    )
 
 
 class Released(Applied):
@@ -155,6 +157,8 @@ class InstrumentReport(BaseModel):
     law: str
     telescopes: int
     baselines: list[list[int]] = Field(description="Telescopes counted from 1.")
+    measured: list[bool] = Field(description="Whether the combiner measures each baseline.")
+    separates_fluxes: bool = Field(description="If not, each telescope's flux is an estimate.")
     wavelengths_um: list[float]
     fringe_um: float
     frame_period_s: float

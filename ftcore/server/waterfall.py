@@ -31,13 +31,14 @@ class DelayScan:
     def __init__(self, calibration: Calibration) -> None:
         lobes, wavenumbers = describe_lobes(calibration), 1 / calibration.wavelengths
         self.delays_um = lobes.step_um * np.arange(-lobes.steps, lobes.steps + 1)
-        self._to_coherent = calibration.p2vm[:, calibration.telescopes :].copy()
+        self._to_coherent = calibration.p2vm[:, calibration.telescopes :]
+        self._to_coherent = self._to_coherent[:, np.tile(calibration.measured, 2)]
         real, imaginary = np.split(self._to_coherent, 2, axis=1)
         self._to_variance = (real**2 + imaginary**2) / 2
         self._trials = np.exp(-2j * np.pi * np.outer(wavenumbers, self.delays_um))
 
     def snr(self, pixels_e: Array, background_e: Array | float, calibration: Calibration) -> Array:
-        """(baselines, delays): the fringes' S/N in one frame, from the mean power of these."""
+        """(measured baselines, delays): the S/N in one frame, from the mean power of these."""
         parts = np.einsum("cro,fco->rfc", self._to_coherent, pixels_e - background_e)
         real, imaginary = np.split(parts, 2)
         scans = np.einsum("bfc,cd->bfd", real + 1j * imaginary, self._trials)
@@ -74,7 +75,7 @@ class Waterfall:
         frames = frames[wanted & (frames["frame"] <= last_frame) & frames["valid"]]
         if not len(frames):
             return None
-        most_rows = _MAX_VALUES // (len(calibration.baselines) * len(scan.delays_um))
+        most_rows = _MAX_VALUES // int(calibration.measured.sum() * len(scan.delays_um))
         count = max(min(round(len(frames) * period_s / _ROW_S), most_rows, most_frames // 8), 1)
         rows = []
         for run in np.array_split(frames, min(count, len(frames))):
@@ -94,5 +95,5 @@ class Waterfall:
 
 def _affordable_frames(calibration: Calibration) -> int:
     channels, outputs = calibration.dark_adu.shape
-    products = len(calibration.baselines) * channels * (2 * outputs + 4 * _MAX_SCANNED_DELAYS)
+    products = calibration.measured.sum() * channels * (2 * outputs + 4 * _MAX_SCANNED_DELAYS)
     return int(_MAX_PRODUCTS // products)

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -55,10 +56,11 @@ async def _measure(run: Run) -> Outcome:
     for name, source in figures["sources"].items():
         if source["error"]:
             raise TrackerError(f"plugin {name} was set aside: {source['error']}")
+    true_nm = list(compress(figures["true_residual_nm"] or [], calibration.measured))
     return {name: figures.get(name) for name in FIGURES} | {
         "snr": _mean(figures["snr"], 1),
         "residual_nm": _mean(figures["residual_nm"], 2),
-        "true_residual_nm": _mean(figures["true_residual_nm"] or [], 2),
+        "true_residual_nm": _mean(true_nm, 2),
         "wavelength_um": calibration.central_wavelength,
     }
 

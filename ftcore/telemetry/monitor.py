@@ -39,7 +39,7 @@ class Monitor:
         self._baselines = len(calibration.baselines)
         self._fringe_um = calibration.central_wavelength
         self._camera = CameraWatch(calibration)
-        self._partial = PartialLocks()
+        self._partial = PartialLocks(calibration)
         self._state = State.IDLE
         self._fallen_back = False
         self._fringe_jumps = self._search_laps = 0

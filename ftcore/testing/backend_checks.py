@@ -100,9 +100,10 @@ def _commands(trial: Trial) -> str | None:
 def _phases_follow(trial: Trial) -> str | None:
     """The fringes must move as the calibration says: the right beam, the right way, on time."""
     calibration = trial.known.calibration()
-    detector, incidence = Detector.of(trial.known), baseline_matrix(calibration.telescopes)
+    detector = Detector.of(trial.known)
+    incidence = baseline_matrix(calibration.telescopes) * calibration.measured[:, None]
     steps = probe(trial.bench, detector, calibration, trial.shake_volts, trial.random, _SHAKES)
-    seen_um = steps.path_um @ incidence / (calibration.telescopes - 1)
+    seen_um = steps.path_um @ incidence / np.abs(incidence).sum(axis=0)
     for beam, taps in enumerate(calibration.actuator_response):
         due_um = np.convolve(steps.volts[:, beam], taps)[: len(seen_um)]
         due_um *= steps.follows & steps.seen

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.base.baselines import baseline_matrix, pairs
+from ftcore.base.baselines import baseline_matrix, joined_groups, pairs
 from ftcore.calibration import Calibration
 from ftcore.control.advising.disturbance import Disturbance
 from ftcore.control.advising.light import Array, Light, Photometer, power_from_snr
@@ -25,7 +25,7 @@ class Outlook(NamedTuple):
     """What one mode would give."""
 
     residual_um: float  # rms over the baselines, for as long as the lock holds
-    snr: float  # in a frame, on the best baseline of the worst telescope
+    snr: float  # in a frame, on the weakest baseline that a lock needs
     clipped_share: float  # of the pixels
 
 
@@ -39,6 +39,7 @@ class Adviser:
         }
         self._pairs = pairs(calibration.telescopes)
         self._baselines = baseline_matrix(calibration.telescopes)
+        self._measured = calibration.measured
         self._rad2_per_um2 = (math.tau / calibration.central_wavelength) ** 2
         self._disturbance = Disturbance()
         self._rejections: dict[str, Rejection] = {}
@@ -59,12 +60,14 @@ class Adviser:
             return self._best
         first, second = self._pairs
         groups, lit = rows["locked_group"], on_star & rows["valid"]
-        locked = (groups[:, first] == groups[:, second]) & lit[:, None]
+        locked = (groups[:, first] == groups[:, second]) & lit[:, None] & self._measured
         # A star that came or went meanwhile is not half as bright.
         if (tracked := locked.any(axis=1)).sum() >= _MIN_FRAMES:
             lit = tracked
         light = present.measure(rows["flux"][lit], raw, setup.background_e)
-        counted = rows["in_use"][-1] & (light.flux > 0)
+        lit_numbers = np.flatnonzero(rows["in_use"][-1] & (light.flux > 0)) + 1
+        largest = max(joined_groups(self._measured, lit_numbers), key=len, default=[])
+        counted = np.isin(np.arange(len(light.flux)) + 1, largest)
         if counted.sum() < 2:
             self._best, self.outlooks = None, {}
             return None
@@ -122,11 +125,13 @@ class Adviser:
         photometer, (first, second) = self._photometers[name], self._pairs
         known = self._visibility_frames > 0
         visibility2 = np.where(known, self._visibility2, control.max_visibility**2)
-        inside = counted[first] & counted[second]
+        inside = counted[first] & counted[second] & self._measured
         power = (photometer.power(light) * visibility2)[inside] * self._sharpness(photometer)
         power = np.maximum(power, 1e-6 * power.max() + 1e-12)
         baselines = self._baselines[inside][:, counted]
         weakest = (np.abs(baselines) * power[:, None]).max(axis=0).min()
+        is_only_way = np.diag(baselines @ np.linalg.pinv(baselines)) > 1 - 1e-6
+        weakest = power[is_only_way].min(initial=weakest)
         residual_um2 = self._rejections[name].residual_um2(
             self._disturbance.as_sampled(photometer.calibration.frame_period),
             _joint_variance(baselines, power) / self._rad2_per_um2,
@@ -142,7 +147,6 @@ class Adviser:
 
 def _joint_variance(baselines: Array, weights: Array) -> float:
     """Of a baseline's phase on average, once it is fitted to all of them."""
-    count = baselines.shape[1]
     # The added term pins the common path, which no baseline sees.
     covariance = np.linalg.inv(baselines.T @ (baselines * weights[:, None]) + weights.mean())
-    return float(2 * (count * np.trace(covariance) - covariance.sum()) / (count * (count - 1)))
+    return float(np.mean(np.sum(baselines @ covariance * baselines, axis=1)))

@@ -3,11 +3,15 @@
 The largest lit group of linked telescopes is the *anchor*. The others *roam* past it together, to
 and fro with a growing reach, and each is left behind when it finds its fringes. A *move* takes one
 group straight to fringes that have been seen. Either shifts whole groups, so links are kept.
+
+Where only some pairs are measured, a group's *depth* is the number of baselines from the anchor to
+it. Only those at odd depths roam, so that each passes its neighbours on both sides.
 """
 
 import numpy as np
 
 from ftcore.calibration import Calibration
+from ftcore.calibration.fluxes import flux_confusion
 from ftcore.compiled import Bools1, Floats1, Ints1, Struct, kernel
 from ftcore.control.algebra import clamp, fill
 from ftcore.control.driving.delay_lines import manner_of_lines
@@ -31,6 +35,7 @@ _FLUX_MEMORY_FRAMES = 20
 _LOCKED_FLUX_MEMORY_S = 30.0
 _LIT_FLUX_SNR = 1.0
 _LIT_SHARE_OF_LOCKED_FLUX = 0.2
+_MAX_TELLING_LEAK = 0.3  # With more, going dark looks like a dip in the injection.
 
 
 class Search(Struct):
@@ -38,10 +43,12 @@ class Search(Struct):
     flux_snr: Floats1
     locked_flux: Floats1  # what it was while there were fringes, slowly forgotten
     locked_flux_decay: float
+    leak: Floats1  # the share of its flux that a telescope still seems to have once it is dark
     lit: Bools1
 
     delay_frames: int
     anchor: int  # a telescope of that group
+    depth: Ints1  # (telescopes,) by a group's label; −1 if it is dark
     waited_frames: Ints1  # (telescopes,) with light, but apart from the anchor
     shift_um: Floats1  # (telescopes,) this frame's step
     blocked_frames: int
@@ -58,6 +65,7 @@ class Search(Struct):
     # A lap goes to both ends of the range, and back to where it began.
     on_lap: bool
     roaming: Bools1  # (telescopes,)
+    swept: Bools1  # (baselines,) It has had one end roaming on this lap.
     turn: int  # 0 sends all that wait. Then each goes alone, in case the anchor is the lost one.
     vain_laps: int  # rounds of turns that found nothing
     speed_um: float
@@ -107,6 +115,8 @@ class Search(Struct):
         super().__init__(
             calibration.telescopes,
             locked_flux_decay=1 - calibration.frame_period / _LOCKED_FLUX_MEMORY_S,
+            leak=flux_confusion(calibration).diagonal(),
+            swept=np.zeros(len(calibration.baselines)),
             delay_frames=round(settings.search_delay_s / calibration.frame_period),
             slowest_um=min(_SLOWEST * fringe_um, fastest_um),
             fastest_um=fastest_um,
@@ -150,11 +160,20 @@ def watch_flux(search: Search, sensor: Sensor, locked: Bools1, in_use: Bools1) -
         if locked[telescope]:
             change = search.flux[telescope] - search.locked_flux[telescope]
             search.locked_flux[telescope] += change / (10 * _FLUX_MEMORY_FRAMES)
-        search.lit[telescope] = (
-            in_use[telescope]
-            and search.flux_snr[telescope] > _LIT_FLUX_SNR
-            and search.flux[telescope] > _LIT_SHARE_OF_LOCKED_FLUX * search.locked_flux[telescope]
-        )
+        search.lit[telescope] = in_use[telescope] and _may_be_lit(search, telescope)
+
+
+@kernel
+def _may_be_lit(search: Search, telescope: int) -> bool:
+    """Where fluxes cannot be told apart, a low one is no proof of darkness. Only a fall is."""
+    leak, locked_flux = search.leak[telescope], search.locked_flux[telescope]
+    share = _LIT_SHARE_OF_LOCKED_FLUX
+    share += (1 - share) * leak if leak < _MAX_TELLING_LEAK else 0.0
+    has_fallen = locked_flux > 0 and search.flux[telescope] <= share * locked_flux
+    flux_snr = search.flux_snr[telescope]
+    for other in range(len(search.lit) if leak else 0):
+        flux_snr = max(flux_snr, search.flux_snr[other])
+    return bool(flux_snr > _LIT_FLUX_SNR and not has_fallen)
 
 
 @kernel
@@ -236,7 +255,7 @@ def plan_move(search: Search, group: Ints1) -> float:
 
 
 @kernel
-def watch_groups(search: Search, group: Ints1, locked_group: Ints1) -> None:
+def watch_groups(search: Search, geometry: Geometry, group: Ints1, locked_group: Ints1) -> None:
     """Choose the anchor, count who has waited how long, and leave behind what has locked."""
     telescopes = len(group)
     if not search.on_lap:
@@ -247,12 +266,40 @@ def watch_groups(search: Search, group: Ints1, locked_group: Ints1) -> None:
                 members += search.lit[other] and group[other] == one
             if members > most:
                 search.anchor, most = _lit_member(search, group, one), members
+    _find_depths(search, geometry, group)
     for telescope in range(telescopes):
-        waits = search.lit[telescope] and group[telescope] != group[search.anchor]
+        waits = search.lit[telescope] and search.depth[group[telescope]] > 0
         search.waited_frames[telescope] = search.waited_frames[telescope] + 1 if waits else 0
         search.roaming[locked_group[telescope]] &= search.roaming[telescope]
     for telescope in range(telescopes):
         search.roaming[telescope] = search.roaming[locked_group[telescope]]
+
+
+@kernel
+def _find_depths(search: Search, geometry: Geometry, group: Ints1) -> None:
+    """Those that darkness has cut off from the anchor count from one of their own."""
+    for telescope in range(len(group)):
+        search.depth[telescope] = -1
+    _spread_depth(search, geometry, group, search.anchor)
+    for telescope in range(len(group)):
+        if search.lit[telescope] and search.depth[group[telescope]] < 0:
+            _spread_depth(search, geometry, group, telescope)
+
+
+@kernel
+def _spread_depth(search: Search, geometry: Geometry, group: Ints1, root: int) -> None:
+    depth, lit = search.depth, search.lit
+    depth[group[root]] = level = deepest = 0
+    while level <= deepest:
+        for index in range(len(geometry.measured_baselines)):
+            baseline = geometry.measured_baselines[index]
+            near, far = geometry.first[baseline], geometry.second[baseline]
+            if depth[group[near]] < 0:
+                near, far = far, near
+            carries = lit[far] and (lit[near] or near == root)
+            if carries and depth[group[near]] == level and depth[group[far]] < 0:
+                depth[group[far]] = deepest = level + 1
+        level += 1
 
 
 @kernel
@@ -279,7 +326,8 @@ def choose_roamers(search: Search, group: Ints1, patience_frames: int) -> bool:
     for telescope in range(len(group)):
         roaming[telescope] = False
     for telescope in range(len(group) if search.lit[search.anchor] else 0):
-        if search.waited_frames[telescope] > patience_frames and not roaming[group[telescope]]:
+        is_due = search.waited_frames[telescope] > patience_frames
+        if is_due and search.depth[group[telescope]] % 2 and not roaming[group[telescope]]:
             roaming[group[telescope]] = True
             waiting += 1
     if search.turn >= max(waiting, 1):  # By then, the last has been past all the others.

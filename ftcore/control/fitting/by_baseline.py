@@ -19,20 +19,23 @@ class BaselineFit:
     """A baseline with too few fringes keeps the model that it had."""
 
     def __init__(self, calibration: Calibration, order: int) -> None:
-        telescopes, baselines = calibration.telescopes, len(calibration.baselines)
+        telescopes, self._measured = calibration.telescopes, calibration.measured
+        baselines = int(self._measured.sum())
         self._fringe_um = calibration.central_wavelength
-        self._seen = baseline_matrix(telescopes) @ mode_matrix(telescopes) / np.sqrt(telescopes)
+        self._to_baselines = baseline_matrix(telescopes)[self._measured] @ mode_matrix(telescopes)
+        self._to_modes = np.linalg.pinv(self._to_baselines)
         self._coefficients = np.zeros((baselines, order))
         self._variances = np.zeros(baselines)
         self._coefficients[:, 0], self._variances[:] = prior_of_a_baseline(calibration)
 
     def __call__(self, rows: NDArray[Any]) -> Autoregression:
-        measured = (np.isfinite(rows["step_um"]) & (rows["weight"] > 0)).sum(axis=0)
+        all_steps_um, weights = (rows[name][:, self._measured] for name in ("step_um", "weight"))
+        measured = (np.isfinite(all_steps_um) & (weights > 0)).sum(axis=0)
         if measured.max() < MIN_FIT_FRAMES:
             raise TooFewFramesError
         coefficients, variances = self._coefficients.copy(), self._variances.copy()
         for baseline in np.flatnonzero(measured >= MIN_FIT_FRAMES):
-            steps_um = np.nan_to_num(rows["step_um"][:, baseline], nan=0.0)
+            steps_um = np.nan_to_num(all_steps_um[:, baseline], nan=0.0)
             steps_um -= self._fringe_um * np.round(steps_um / self._fringe_um)
             coefficients[baseline], variance = 0.0, 0.0
             if steps_um.std() ** 2 > _MIN_VARIANCE_UM2:
@@ -40,9 +43,10 @@ class BaselineFit:
                 coefficients[baseline], variance = result.params, result.sigma2
             variances[baseline] = max(variance, _MIN_VARIANCE_UM2)
         # eq. A_L and Q. As printed, Q gives each baseline twice its fitted variance.
+        modes, baselines = self._to_modes.shape
         fitted = Autoregression(
-            np.einsum("bi,bl,bj->lij", self._seen, coefficients, self._seen),
-            np.einsum("bi,b,bj->ij", self._seen, variances, self._seen),
+            np.einsum("ib,bl,bj->lij", self._to_modes, coefficients, self._to_baselines),
+            2 * baselines / modes * (self._to_modes * variances) @ self._to_modes.T,
         )
         refuse_unsafe(fitted)
         self._coefficients, self._variances = coefficients, variances

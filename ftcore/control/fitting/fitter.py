@@ -1,5 +1,6 @@
 """Fit a new model to the recent frames, in the way that the law calls for."""
 
+import contextlib
 import functools
 import threading
 from typing import Any, NamedTuple
@@ -87,7 +88,7 @@ class Fitter:
         if not self._law.fits_jointly:
             return self._by_baseline(rows), None
         if not rows["fallen_back"][-1]:
-            return fit_vector(measured_series(rows), self._prior), None
+            return self._fit_groups(rows, []), None
         rows = rows[_RINGING_FRAMES:]
         series = measured_series(rows, _MIN_DITHERED_FRAMES)
         calibrated = unit_taps(self._calibration)
@@ -101,6 +102,13 @@ class Fitter:
         return fitted, Recovery(
             tuple(latency.tolist()), tuple(taps.sum(axis=1).tolist()), miscalibrated
         )
+
+    def _fit_groups(self, rows: NDArray[Any], without: list[int]) -> Autoregression:
+        """Groups that are tracked apart, as when a chain is cut, each get a model of their own."""
+        series, others = measured_series(rows, without=without), self._prior
+        with contextlib.suppress(FitRefusedError):
+            others = self._fit_groups(rows, without + series.members)
+        return fit_vector(series, others)
 
 
 def _latencies(taps: Array) -> Array:

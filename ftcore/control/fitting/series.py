@@ -1,5 +1,6 @@
 """Turn rows of history into one measured path for each mode, with its noise and its gaps."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _CHUNK_ROWS = 2000
 class Series(NamedTuple):
     """The modes are those of the telescopes that were linked together."""
 
+    members: list[int]
     basis: Array  # (all modes, these modes)
     path_um: Array  # (rows, modes)
     noise_um2: Array  # (modes, modes) of a row, on average
@@ -29,12 +31,14 @@ class Series(NamedTuple):
     follows: NDArray[np.bool_]  # (rows,) True if linked, and one frame after a linked row
 
 
-def measured_series(rows: NDArray[Any], min_frames: int = MIN_FIT_FRAMES) -> Series:
+def measured_series(
+    rows: NDArray[Any], min_frames: int = MIN_FIT_FRAMES, without: Collection[int] = ()
+) -> Series:
     if len(rows) < min_frames + SMOOTHING_FRAMES:
         raise TooFewFramesError
     later, rows = rows[SMOOTHING_FRAMES:], rows[:-SMOOTHING_FRAMES]
     telescopes = rows["group"].shape[1]
-    members, linked = _linked_telescopes(rows["group"], min_frames)
+    members, linked = _linked_telescopes(rows["group"], min_frames, without)
     linked &= later["frame"] - rows["frame"] == SMOOTHING_FRAMES
     basis = mode_matrix(telescopes)[members].T @ mode_matrix(len(members))
     seen = baseline_matrix(telescopes) @ mode_matrix(telescopes)
@@ -60,7 +64,7 @@ def measured_series(rows: NDArray[Any], min_frames: int = MIN_FIT_FRAMES) -> Ser
         raise TooFewFramesError
     noise_um2 = (inverse @ information @ inverse)[measured].mean(axis=0)
     follows = linked & np.r_[False, linked[:-1] & (np.diff(rows["frame"]) == 1)]
-    return Series(basis, path_um, noise_um2, measured, follows)
+    return Series(members, basis, path_um, noise_um2, measured, follows)
 
 
 def whole_windows(series: Series, lags: int) -> NDArray[np.intp]:
@@ -86,10 +90,10 @@ def step_moments(paths_um: Array, windows: NDArray[np.intp], lags: int) -> Array
 
 
 def _linked_telescopes(
-    groups: NDArray[np.int64], min_frames: int
+    groups: NDArray[np.int64], min_frames: int, without: Collection[int]
 ) -> tuple[list[int], NDArray[np.bool_]]:
     """Leave out the least linked telescopes until the rest are together for long enough."""
-    members = list(range(groups.shape[1]))
+    members = [telescope for telescope in range(groups.shape[1]) if telescope not in without]
     while len(members) > 1:
         labels = groups[:, members]
         linked = (labels == labels[:, :1]).all(axis=1)

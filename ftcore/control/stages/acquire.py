@@ -49,6 +49,8 @@ def review_links(core: Core, blind: bool) -> None:
     links, geometry = core.links, core.geometry
     is_hurried = core.search.moving and not core.delay_lines.carries
     for baseline in range(geometry.baselines):
+        if not geometry.measured[baseline]:
+            continue
         if not _is_in_play(core, baseline):
             if links.linked[baseline] or core.scan.weight[baseline] > 0:
                 unlink(core, baseline)
@@ -80,7 +82,8 @@ def _is_off_the_lobe(core: Core, baseline: int) -> bool:
         if has_slipped(core.visibility, baseline, snr, unit_power, target_um):
             return True
         follow_visibility(core.visibility, baseline, core.frame, snr, unit_power)
-    if core.frame % geometry.baselines != baseline:  # There is time for one scan a frame.
+    turns = geometry.measured_baselines
+    if turns[core.frame % len(turns)] != baseline:  # There is time for one scan a frame.
         return False
     scanned = scan_baseline(core.scan, sensor, geometry, baseline, MEMORY_SAMPLES)
     return scanned and is_surely_elsewhere(core.scan)

@@ -18,11 +18,13 @@ from ftcore.control.finding.route import (
     frames_to_detect,
     has_covered_all,
     is_caught,
+    is_roaming,
     keep_lit_ones,
     leave_lap,
     next_hop,
     plan_move,
     plan_step,
+    restart_lap,
     set_speed,
     turn_back,
     wait_again,
@@ -39,7 +41,7 @@ _FIRST_WAIT_SHARE = 0.1
 def search_for_fringes(core: Core) -> None:
     """Take one step of a move, or else of the lap."""
     search = core.search
-    watch_groups(search, core.links.group, core.links.locked_group)
+    watch_groups(search, core.geometry, core.links.group, core.links.locked_group)
     _wait_for_delay_lines(core)
     if are_one_group(core.links, core.links.group) and not (search.on_lap or search.moving):
         return
@@ -191,6 +193,7 @@ def _begin_lap(core: Core) -> bool:
     clear_envelope(core.envelope)
     for baseline in range(core.geometry.baselines):
         core.report.doubted[baseline] = False
+        core.search.swept[baseline] = is_roaming(core.search, core.geometry, baseline)
     return True
 
 
@@ -223,7 +226,7 @@ def _faintest_point_source(core: Core) -> float:
     geometry, lit = core.geometry, core.search.lit
     faintest = math.inf
     for baseline in range(geometry.baselines):
-        missing = not share_a_group(core.links, geometry, baseline)
+        missing = geometry.measured[baseline] and not share_a_group(core.links, geometry, baseline)
         if missing and lit[geometry.first[baseline]] and lit[geometry.second[baseline]]:
             faintest = min(faintest, _point_source(core, baseline))
     return faintest
@@ -254,6 +257,19 @@ def _roam(core: Core) -> None:
         keep_lit_ones(search)
         if not _choose_roamers(core):
             leave_lap(search)
+        elif core.geometry.is_sparse and _sweeps_new_baselines(core):
+            restart_lap(search)
+
+
+@kernel
+def _sweeps_new_baselines(core: Core) -> bool:
+    """After a join, other neighbours may be passing each other. None of that is old ground."""
+    search, geometry, any_new = core.search, core.geometry, False
+    for baseline in range(geometry.baselines):
+        if geometry.measured[baseline] and is_roaming(search, geometry, baseline):
+            any_new |= not search.swept[baseline]
+            search.swept[baseline] = True
+    return any_new
 
 
 @kernel

@@ -16,9 +16,13 @@ const wanted = { frame: 0, event: 0, setup: -1, fringe_frame: 0, view: "delays" 
 let instrument, setup, plots, waterfalls, pixels, steering;
 let hurry; // Call it to have what the operator has just done shown at once.
 
+// The page leaves out the pairs that the combiner does not measure.
+const ofMeasured = (values) => values.filter((_, index) => instrument.measured[index]);
+
 async function refresh() {
   if (!instrument) {
     instrument = await call("instrument");
+    instrument.baselines = ofMeasured(instrument.baselines);
     setUpPanels(instrument);
     [plots, waterfalls, pixels] = [new Plots(instrument), new Waterfalls(instrument), new Pixels()];
     steering = new Steering(instrument, () => hurry());
@@ -27,6 +31,7 @@ async function refresh() {
   const news = await call(`display?${new URLSearchParams(query)}`);
   seen.run ??= news.run;
   if (news.run !== seen.run) return location.reload(); // Another tracker, perhaps of another shape.
+  for (const name of ["snr", "residual_nm"]) news.status[name] = ofMeasured(news.status[name]);
   seen.unixSeconds = Date.now() / 1000;
   wanted.event = news.events.at(-1)?.number ?? wanted.event;
   wanted.fringe_frame = news.fringes?.next_frame ?? wanted.fringe_frame;

@@ -7,6 +7,7 @@ const KEPT_EVENTS = 200;
 export function setUpPanels(instrument) {
   const { telescopes, baselines } = instrument;
   byId("simulator").hidden = !instrument.simulated;
+  if (!instrument.separates_fluxes) say("flux-unit", "estimated from sums");
   const numbers = Array.from({ length: telescopes }, (_, index) => index + 1);
   byId("victim").replaceChildren(...numbers.map((number) => new Option(`T${number}`, number)));
   byId("spectrum-of").append(...baselines.map((pair, index) => new Option(pair.join("–"), index)));
