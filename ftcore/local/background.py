@@ -16,6 +16,7 @@ _LAPSE_FRAMES = 150  # A lock outlives even a faint star by less.
 _LOOK_S = 0.1
 _MIN_FRAMES = 5
 _RAY_SIGMAS = 8.0
+_FRINGE_SIGMAS = 4.0
 _MAX_CHI2 = 2.0  # of a frame's pixels about their usual levels, on average
 
 
@@ -31,6 +32,7 @@ async def measure_background(
         raise BusyError("the loop is locked on fringes; move the star away first")
     total_e, frames, fringe_frames = np.zeros_like(calibration.dark_adu), 0, 0
     look_s = min(_LOOK_S, len(ring.rows) // 4 * calibration.frame_period)
+    to_fringes = calibration.p2vm[:, calibration.telescopes :]
     with session.holding():
         await session.acknowledgement(session.post())
         read, end_s = ring.count(), session.status.time_s + seconds
@@ -42,7 +44,7 @@ async def measure_background(
             if len(pixels_e):
                 total_e += _without_rays(pixels_e, calibration).sum(axis=0)
                 frames += len(pixels_e)
-                fringe_frames += _frames_with_fringes(pixels_e, calibration)
+                fringe_frames += _frames_with_fringes(pixels_e, calibration, to_fringes)
     if frames < _MIN_FRAMES:
         raise BusyError(f"the camera gave only {frames} usable frames of the sky in {seconds:g} s")
     if fringe_frames > frames / 10 + 2:
@@ -78,8 +80,21 @@ def _without_rays(pixels_e: NDArray[np.float64], calibration: Calibration) -> ND
     return np.minimum(pixels_e, usual_e + _RAY_SIGMAS * np.sqrt(_variance(usual_e, calibration)))
 
 
-def _frames_with_fringes(pixels_e: NDArray[np.float64], calibration: Calibration) -> int:
-    """A star's fringes move, so they make the pixels vary by more than their noise."""
+def _frames_with_fringes(
+    pixels_e: NDArray[np.float64], calibration: Calibration, to_fringes: NDArray[np.float64]
+) -> int:
+    """A star's fringes move, so they make the pixels vary by more than their noise.
+
+    In an image, most pixels are dark and would hide that. So the fringes are measured too.
+    """
     usual_e = np.median(pixels_e, axis=0)
     chi2 = np.minimum((pixels_e - usual_e) ** 2 / _variance(usual_e, calibration), 25.0)
-    return int((chi2.mean(axis=(1, 2)) > _MAX_CHI2).sum())
+    varies = chi2.mean(axis=(1, 2)) > _MAX_CHI2
+    mean_e = pixels_e.mean(axis=0)
+    variance = calibration.excess_noise * mean_e.clip(0) + calibration.read_noise**2
+    noise = np.einsum("cuo,co->cu", to_fringes**2, variance)
+    fringes = np.einsum("cuo,fco->fcu", to_fringes, pixels_e - mean_e)[:, noise > 0]
+    if count := fringes.shape[1]:
+        chi2 = np.minimum(fringes**2 / noise[noise > 0], 25.0).mean(axis=1)
+        varies |= chi2 > _MAX_CHI2 + _FRINGE_SIGMAS * np.sqrt(2 / count)
+    return int(varies.sum())

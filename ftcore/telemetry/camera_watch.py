@@ -8,6 +8,7 @@ import numpy as np
 from ftcore import events
 from ftcore.base.camera_faults import COUNTER_WRAPPED, WORDS, WRONG_RATE, rate_words
 from ftcore.calibration import Calibration
+from ftcore.calibration.star_image import star_image
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.noticing import Reminders, changes
 
@@ -19,6 +20,7 @@ _NEW_RATE_RTOL = 0.2
 
 class CameraWatch:
     def __init__(self, calibration: Calibration) -> None:
+        self._image = star_image(calibration)
         self._good_pixels = int((~calibration.bad_pixels).sum())
         self.set_period(calibration.frame_period)
         self._silent = False
@@ -58,11 +60,19 @@ class CameraWatch:
         message = f"the star saturates {max(share, 0.01):.0%} of the pixels"
         message += ": turn the camera's gain down"
         excess = None
-        if share < _MAX_TELLING_SHARE:
-            # A fringe 1 + cos φ spends this share of its phases over cos²(π share/2) of its peak.
-            excess = float(f"{_HEADROOM / math.cos(math.pi * share / 2) ** 2:.2g}")
+        if level := self._level(share, locked=recent["locked"].mean() > 0.5):
+            excess = float(f"{_HEADROOM / level:.2g}")
             message += f" by a factor of about {excess:g}"
         yield events.PixelsSaturated(frame, message, share, excess)
+
+    def _level(self, share: float, locked: bool) -> float:
+        """Of the fringes' peak, the level that this share of the pixels is over. 0 if unknown."""
+        if share >= _MAX_TELLING_SHARE:
+            return 0.0
+        if (image := self._image) is None:
+            return math.cos(math.pi * share / 2) ** 2  # For a fringe 1 + cos φ, at any phase.
+        seen = image.phased if locked else image.plain
+        return float(np.quantile(seen, 1 - share) / image.phased.max())
 
     def _faults(self, block: Telemetry) -> Iterator[events.Event]:
         faults = block["camera_faults"]

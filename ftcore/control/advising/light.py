@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ftcore.base.baselines import pairs
 from ftcore.calibration import Calibration
+from ftcore.calibration.star_image import star_image
 
 Array = NDArray[np.float64]
 
@@ -35,6 +36,7 @@ class Photometer:
         self._fringe_noise = (real**2 + imaginary**2) / 2
         self._pairs = pairs(count)
         self._good = ~calibration.bad_pixels
+        self._image = star_image(calibration)
         room_adu = (calibration.saturation_adu or np.inf) - calibration.dark_adu
         self._room_e = room_adu / calibration.adu_per_electron
 
@@ -79,8 +81,15 @@ class Photometer:
         return np.asarray(np.divide(signal, noise, out=np.zeros_like(noise), where=noise > 0))
 
     def clipped_share(self, light: Light) -> float:
-        """Of the pixels, if a fringe takes each from none of the star's mean light to twice it."""
+        """Of the pixels, if a fringe takes each from none of the star's mean light to twice it.
+
+        An image clips in its few brightest pixels, so there each counts by its light.
+        """
         star_e = np.maximum(light.star_e * self.exposure_s, 1e-9)
+        if (image := self._image) is not None:
+            phased_e = image.phased * star_e[self._good].sum() / image.plain.sum()
+            clips = phased_e > (self._room_e - light.sky_e * self.exposure_s)[self._good]
+            return float(image.phased[clips].sum() / image.phased.sum())
         reach = (self._room_e - light.sky_e * self.exposure_s) / star_e - 1
         return float(np.arccos(reach[self._good].clip(-1, 1)).mean() / np.pi)
 
