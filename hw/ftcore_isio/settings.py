@@ -1,4 +1,4 @@
-"""Which streams are the camera's and the mirrors'."""
+"""Which streams are the camera's, the mirrors' and the vibration sensors'."""
 
 import os
 from pathlib import Path
@@ -33,13 +33,30 @@ def _semaphore(text: str) -> str:
 StreamName = Annotated[str, AfterValidator(_stream_name)]
 
 
-class IsioSettings(Section):
-    """The `isio` section."""
-
+class _Streams(Section):
     directory: Path | None = Field(
         default=None,
         description="Where the streams are. Unset: $MILK_SHM_DIR, else /milk/shm, else /dev/shm.",
     )
+    newest_slice: Literal["cnt1", "before_cnt1", "cnt0"] | None = Field(
+        default=None,
+        description="Where a circular buffer's newest frame is. Unset: as is usual in its layout.",
+    )
+
+    @property
+    def folder(self) -> Path:
+        if self.directory is not None:
+            return self.directory.expanduser()
+        usual = _MILK_FOLDER if _MILK_FOLDER.is_dir() else "/dev/shm"
+        return Path(os.environ.get("MILK_SHM_DIR") or usual)
+
+    def path(self, name: str) -> Path:
+        return self.folder / f"{name}{SUFFIX}"
+
+
+class IsioSettings(_Streams):
+    """The `isio` section."""
+
     frames: tuple[StreamName, ...] = Field(
         default=(), max_length=128, description="The camera's streams, which make a frame together."
     )
@@ -54,10 +71,6 @@ class IsioSettings(Section):
         ge=0,
         le=99,
         description="The camera's semaphore to wait on. Unset: the last that nobody has taken.",
-    )
-    newest_slice: Literal["cnt1", "before_cnt1", "cnt0"] | None = Field(
-        default=None,
-        description="Where a circular buffer's newest frame is. Unset: as is usual in its layout.",
     )
     mirrors: tuple[StreamName, ...] = Field(
         default=(),
@@ -114,12 +127,20 @@ class IsioSettings(Section):
                 raise ValueError(f"the stream {name!r} is named twice")
         return self
 
-    @property
-    def folder(self) -> Path:
-        if self.directory is not None:
-            return self.directory.expanduser()
-        usual = _MILK_FOLDER if _MILK_FOLDER.is_dir() else "/dev/shm"
-        return Path(os.environ.get("MILK_SHM_DIR") or usual)
 
-    def path(self, name: str) -> Path:
-        return self.folder / f"{name}{SUFFIX}"
+class SensorStreamSettings(_Streams):
+    """The `isio_sensors` section."""
+
+    stream: StreamName | None = Field(default=None, description="The stream of readings.")
+    telescopes: tuple[Annotated[int, Field(ge=0)], ...] = Field(
+        default=(),
+        max_length=4096,
+        description="Each element's telescope, from 1, row by row. 0 skips an element.",
+    )
+    names: tuple[str, ...] = Field(
+        default=(), description="Of the elements that are not skipped, for events and reports."
+    )
+    average: bool = Field(
+        default=False,
+        description="Take the mean of a frame's samples, on a thread, and not just the newest.",
+    )

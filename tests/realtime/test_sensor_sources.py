@@ -152,7 +152,9 @@ async def test_a_python_source_that_hangs_is_on_another_thread_and_is_left_behin
         source.answer = lambda: released.wait(60) and None
         event = await until_event(tracker, events, "sensor_source_silent")
         assert (await record(tracker, 0.05)).valid.any()
+    (thread,) = (one for one in threading.enumerate() if one.name == "ftcore-sensors")
     released.set()
+    thread.join()
     assert source.threads == {"ftcore-sensors"}
     assert "its read has not returned" in event.message
     assert "'rack' did not close" in caplog.text
