@@ -141,6 +141,6 @@ class SensorStreamSettings(_Streams):
         default=(), description="Of the elements that are not skipped, for events and reports."
     )
     average: bool = Field(
-        default=False,
-        description="Take the mean of a frame's samples, on a thread, and not just the newest.",
+        default=True,
+        description="Take the mean of a frame's samples, on a thread. Otherwise, the newest.",
     )

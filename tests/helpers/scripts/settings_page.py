@@ -11,6 +11,7 @@ from ftcore.recording.settings import RecordSettings
 from ftcore.settings import HookSettings
 from ftcore.settings.server import ServerSettings
 from ftcore_gra4mat import Gra4matSettings
+from ftcore_isio.settings import SensorStreamSettings
 from ftcore_replay import ReplaySettings
 from ftcore_rmn.settings import RingSettings
 from ftcore_sim import (
@@ -43,6 +44,7 @@ SECTIONS = {
     "Each of sim.sensor_faults": SensorFault,
     "Each of sim.events": ScriptedEvent,
     "Each of sim.bad_pixels": BadPixel,
+    "isio_sensors": SensorStreamSettings,
     "replay": ReplaySettings,
     "gra4mat": Gra4matSettings,
 }
