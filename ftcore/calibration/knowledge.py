@@ -21,7 +21,7 @@ from ftcore.calibration.own_file import read_calibration
 from ftcore.calibration.specs import ActuatorSpec, CameraSpec, ImageSpec
 
 _ACTUATOR_FACTS = ("actuator_response", "stroke")
-_STATED = ("dark_adu", "adu_per_electron", "read_noise")
+_STATED = ("dark_adu", "adu_per_electron", "read_noise", "bad_pixels")
 
 
 class Described(Protocol):
@@ -56,7 +56,7 @@ class Knowledge:
     remarks: tuple[str, ...] = ()
     """What the user must be told of how the file was taken."""
     stated: dict[str, Any] = field(default_factory=dict)
-    """What the camera's spec says of the dark, the gain and the read noise in `mode`."""
+    """What the camera's spec says of the bad pixels, and of the dark, gain and noise in `mode`."""
 
     @classmethod
     def of(cls, backend: Described) -> Self:
@@ -129,7 +129,8 @@ class Knowledge:
                 f"the camera has no mode {name!r:.60}. {suggestion(name, self.offered)}"
             )
         known = self._with_modes(self.modes, name)
-        return known if name == self.mode else dataclasses.replace(known, stated={})
+        kept = {fact: one for fact, one in self.stated.items() if fact not in OF_A_MODE}
+        return known if name == self.mode else dataclasses.replace(known, stated=kept)
 
     def camera_modes(self) -> dict[str, CameraMode]:
         """A mode that would have to borrow its dark or its gain is not calibrated."""
@@ -188,6 +189,8 @@ class Knowledge:
         try:
             file = Calibration(**facts) if "dark_adu" in facts else None
             facts.pop("modes", None)
+            if (masked := self.stated.get("bad_pixels")) is not None:
+                facts["bad_pixels"] = np.logical_or(facts.get("bad_pixels", False), masked)
             for name in ("stroke", *(() if self.offered else ("saturation_adu",))):
                 if name in facts and name in self.facts:
                     facts[name] = min(facts[name], self.facts[name])

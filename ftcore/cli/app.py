@@ -179,6 +179,9 @@ def calibrate(
         Path | None, typer.Option(metavar="FILE.fits", help="An earlier one to start from.")
     ] = None,
     frames: Annotated[int, typer.Option(metavar="N", help="For each measurement.")] = 1000,
+    by_hand: Annotated[
+        bool, typer.Option("--by-hand", help="Ask a person to move the shutters and the lamp.")
+    ] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace old files.")] = False,
     config: Config = None,
     assignments: Assignments = None,
@@ -190,7 +193,7 @@ def calibrate(
     settings = load_settings(
         config, assignments, backend=backend, actuators=actuators, calibration=calibration
     )
-    run_calibration(settings, output, step or [], frames, overwrite, as_json, mode)
+    run_calibration(settings, output, step or [], frames, overwrite, as_json, mode, by_hand)
 
 
 for command in (report, export, sweep):

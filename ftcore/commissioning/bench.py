@@ -21,6 +21,7 @@ Mask = NDArray[np.bool_]
 
 _WAIT_S = 0.02
 _SILENCE_S = 5.0
+_LINES_SETTLING_S = 1.0
 _ROUNDING = 1e-6  # A limit may come back in single precision.
 _UNLIMITED_REACH_UM = 20.0  # Enough for any scan, where a calibration gives no stroke.
 
@@ -64,6 +65,8 @@ class Bench:
         assert known.shape is not None
         self.telescopes = known.telescopes
         self.frames = self.missed_frames = 0
+        self.silent_delay_lines = False
+        """They report no position, so they are sent to zero, as the tracker will send them."""
         self._safe_volts, self._safe_step_volts = _backend_limits(known, slew_um)
         self.max_volts = self._safe_volts.copy()
         # Halved, because a late command and the next can land in one frame.
@@ -114,6 +117,13 @@ class Bench:
                 ) from error
             self._mode = known.mode
         self._period_s = period_s
+
+    def await_delay_lines(self) -> None:
+        """Silent ones may have been left elsewhere, and lag on their way to zero."""
+        self.await_frame()
+        if self.silent_delay_lines:
+            for _ in range(math.ceil(_LINES_SETTLING_S / self._period_s / MAX_TAPS)):
+                self.move_to(np.zeros(self.telescopes))
 
     def light(self, beams: Collection[int]) -> None:
         """Let the lamp through these beams alone. With none, it is dark."""
@@ -183,11 +193,11 @@ class Bench:
                 )
         range_um = self._backend.delay_line_range_um
         unknown = np.flatnonzero(~(np.abs(position_um) <= range_um))
-        if self._keep_delay_lines and range_um and len(unknown):
+        self.silent_delay_lines = bool(range_um and np.isnan(position_um).all())
+        if self._keep_delay_lines and range_um and len(unknown) and not self.silent_delay_lines:
             raise BackendError(
                 f"delay line {unknown[0] + 1} reports no position within its range, and any "
-                "command could move it, so none was sent. Use a backend that reports it with "
-                "each frame, or one that drives no delay lines."
+                "command could move it, so none was sent"
             )
         self.driver.volts[:] = volts.clip(-self._safe_volts, self._safe_volts)
         self._has_start = True

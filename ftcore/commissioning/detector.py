@@ -22,24 +22,26 @@ class Dark(NamedTuple):
     read_noise_adu: float
 
 
-def measure_dark(pixels: Array, saturation_adu: float) -> Dark:
-    """From (frames, channels, outputs) with no light.
+def measure_dark(pixels: Array, saturation_adu: float, masked: Mask) -> Dark:
+    """From (frames, channels, outputs) with no light. The `masked` pixels are passed over.
 
     A high level that is steady is only subtracted. Dark current shows by its shot noise.
     """
     finite = np.isfinite(pixels)
     readable = finite & (pixels < saturation_adu)
-    spoilt = readable.mean(axis=(1, 2)) < 0.5
-    if (blank := _blank(pixels)).mean() < 0.5:  # Otherwise the noise is just under one ADU.
+    spoilt = readable[:, ~masked].mean(axis=1) < 0.5
+    if (
+        blank := _blank(pixels[:, ~masked])
+    ).mean() < 0.5:  # Otherwise the noise is just under one ADU.
         spoilt |= blank
     if spoilt.mean() > _MAX_SPOILT_SHARE:
         raise MeasurementError(
-            f"{spoilt.mean():.0%} of the dark frames are saturated, blank or not finite"
+            f"{spoilt.mean():.0%} of the frames are saturated, blank or not finite"
         )
     level, noise = _clipped_moments(pixels[~spoilt], readable[~spoilt])
-    typical = float(np.median(noise))
+    typical = float(np.median(noise[~masked]))
     resolved = typical > 0.5 or bool((pixels[readable] % 1).any())  # Rounding may hide the noise.
-    faults, bad = {}, np.zeros(level.shape, bool)
+    faults, bad = {"masked": masked}, masked.copy()
     for reason, found in {
         "not finite": (~finite[~spoilt]).mean(axis=0) > _MAX_UNREADABLE_SHARE,
         "saturated": (~readable[~spoilt]).mean(axis=0) > _MAX_UNREADABLE_SHARE,
@@ -65,7 +67,7 @@ class Detector:
     def of(cls, known: Knowledge) -> "Detector":
         blank = np.zeros(known.shape or ())
         return cls(
-            known.facts.get("dark_adu", blank),
+            blank + known.facts.get("dark_adu", 0.0),
             np.asarray(known.facts.get("bad_pixels", blank), bool),
             known.facts.get("saturation_adu", np.inf),
         )

@@ -1,5 +1,6 @@
 """Find roughly how far a volt moves each actuator, by counting fringes on ever longer ramps."""
 
+import functools
 import math
 
 import numpy as np
@@ -12,7 +13,9 @@ _FRINGES = np.arange(0.3, 20, 0.05)  # that a ramp may cross
 _DOUBLINGS = 8
 _ENOUGH_FRINGES = 3.0
 _MIN_CONTRAST = 0.05
-_MIN_PROMINENCE = 8.0  # of the strongest period over the median one
+_MIN_EXCESS = 7.0  # of the strongest period over the median one
+_FEW_PIXELS = 144  # The noise of more is steadier, and needs less excess.
+_ALIKE_SHARE = 0.3
 
 
 class FringeCounter:
@@ -25,17 +28,37 @@ class FringeCounter:
         waves = np.stack([np.cos(phase), np.sin(phase)], axis=-1)
         orthonormal = np.linalg.qr(waves - waves.mean(axis=2, keepdims=True)).Q
         self._waves = orthonormal.swapaxes(2, 3).reshape(len(wavelengths_um), -1, _SAMPLES)
+        self._last: tuple[int, float] | None = None  # halvings of the range, and fringes
 
-    def um_per_volt(self, bench: Bench, detector: Detector, telescope: int) -> float:
-        """Its size, without a sign. It counts once two ramps in a row agree."""
+    def um_per_volt(
+        self, bench: Bench, detector: Detector, telescope: int, brief: bool = False
+    ) -> float:
+        """Its size, without a sign. It counts once a ramp agrees with one of half its length.
+
+        To be `brief`, it leaves out ramps that must be too short, and takes one ramp's word if
+        that agrees with the last actuator's.
+        """
         limit_volts = bench.max_volts[telescope]
-        before = fringes = 0.0
+
+        @functools.cache
+        def fringes(halvings: int) -> float:
+            return self._count(*_ramp(bench, detector, telescope, limit_volts / 2**halvings))
+
+        def found(halvings: int) -> float:
+            self._last = halvings, fringes(halvings)
+            return float(fringes(halvings) * self._fringe_um * 2**halvings / (2 * limit_volts))
+
+        if brief and self._last:
+            halvings, count = self._last
+            if abs(fringes(halvings) - count) < _ALIKE_SHARE * count:
+                return found(halvings)
         for halvings in range(_DOUBLINGS, -1, -1):
-            reach_volts = limit_volts / 2**halvings
-            before, fringes = fringes, self._count(*_ramp(bench, detector, telescope, reach_volts))
-            enough = fringes >= (_ENOUGH_FRINGES if halvings else 1.0)
-            if enough and abs(2 * before - fringes) < 0.2 * fringes:
-                return float(fringes * self._fringe_um / (2 * reach_volts))
+            if brief and halvings % 2 and fringes(halvings + 1) < _ENOUGH_FRINGES / 2:
+                continue
+            count = fringes(halvings)
+            enough = count >= (_ENOUGH_FRINGES if halvings else 1.0) and halvings < _DOUBLINGS
+            if enough and abs(2 * fringes(halvings + 1) - count) < 0.2 * count:
+                return found(halvings)
         raise MeasurementError(
             f"moving actuator {telescope + 1} over ±{limit_volts:.3g} V shows no steady run of "
             "fringes. Check that it moves by a fringe or more, that the lamp reaches its beam, "
@@ -49,8 +72,9 @@ class FringeCounter:
         mean = light[valid].mean(axis=0)
         swing = np.where(valid[:, None, None], light - mean, 0).swapaxes(0, 1)
         power = np.square(self._waves @ swing).sum(axis=(0, 2)).reshape(-1, 2).sum(axis=1)
+        excess = _MIN_EXCESS * float(np.clip(_FEW_PIXELS / mean.size, 0.1, 1))
         floor = max(
-            _MIN_PROMINENCE * float(np.median(power)),
+            (1 + excess) * float(np.median(power)),
             _MIN_CONTRAST**2 * _SAMPLES * float(np.square(mean).sum()),
         )
         return float(_FRINGES[power.argmax()]) if power.max() > floor else 0.0

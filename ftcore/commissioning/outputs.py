@@ -13,6 +13,7 @@ from ftcore.calibration.modes import modes_in_words
 from ftcore.calibration.own_file import read_calibration, read_history, write_calibration
 from ftcore.commissioning.plot import plot_as_png
 from ftcore.commissioning.procedure import Result
+from ftcore.commissioning.summary import warnings_of
 from ftcore.files.saving import check_writable, save_bytes
 from ftcore.settings import Settings
 
@@ -70,6 +71,7 @@ def save_result(result: Result, settings: Settings, output: Path, overwrite: boo
     history.append(f"ftcore calibrate, steps {', '.join(result.steps)}")
     sources = {name: getattr(settings, name) for name in ("backend", "actuators", "calibration")}
     history += [f"{name}: {one}" for name, one in (sources | {"mode": result.mode}).items() if one]
+    history += result.notes + [f"warning: {warning}" for warning in warnings_of(result)]
     given = arguments_of(calibration)
     try:
         write_calibration(given, output, overwrite, history, calibration.modes)

@@ -11,17 +11,11 @@ MODE_STEPS = ("dark", "gain", "taps")
 _ALL_STEPS = ("dark", "gain", "p2vm", "taps")
 MIN_FRAMES, MAX_FRAMES = 300, 100_000
 _MAX_READINGS = 20_000_000  # in one measurement, which then needs about 1 GiB
-_NEEDS = {
-    "dark": ("shutters",),
-    "gain": ("shutters", "lamp"),
-    "p2vm": ("shutters", "lamp"),
-    "taps": ("lamp",),
-}
 _GIVES = {
-    "dark": ("dark_adu", "the dark level"),
-    "p2vm": ("v2pm", "the P2VM"),
-    "gain": ("adu_per_electron", "the camera's gain"),
-    "taps": ("actuator_response", "the actuators' taps"),
+    "dark": ({"dark_adu", "read_noise"}, "the dark level"),
+    "p2vm": ({"v2pm"}, "the P2VM"),
+    "gain": ({"adu_per_electron"}, "the camera's gain"),
+    "taps": ({"actuator_response"}, "the actuators' taps"),
 }
 
 
@@ -37,27 +31,20 @@ def chosen_steps(names: Iterable[str], mode: str | None = None) -> tuple[str, ..
     return tuple(step for step in _ALL_STEPS if step in set(chosen) - done_by_p2vm)
 
 
+def most_frames(known: Knowledge) -> int:
+    """In one measurement."""
+    assert known.shape is not None
+    return max(min(MAX_FRAMES, _MAX_READINGS // (known.shape[0] * known.shape[1])), MIN_FRAMES)
+
+
 def check_plan(backend: Backend, known: Knowledge, steps: tuple[str, ...], frames: int) -> None:
     """Refuse, before anything moves, whatever could not end in a whole calibration."""
-    assert known.shape is not None
-    most = min(MAX_FRAMES, _MAX_READINGS // (known.shape[0] * known.shape[1]))
-    if not MIN_FRAMES <= frames <= max(most, MIN_FRAMES):
-        raise InputError(
-            f"--frames is {frames}, but must be from {MIN_FRAMES} to {max(most, MIN_FRAMES)}"
-        )
+    if not MIN_FRAMES <= frames <= (most := most_frames(known)):
+        raise InputError(f"--frames is {frames}, but must be from {MIN_FRAMES} to {most}")
     if backend.shutters and len(backend.shutters) != known.telescopes:
         raise InputError(
             f"the backend has {len(backend.shutters)} shutters for {known.telescopes} telescopes"
         )
-    lacks = {step: [need for need in _NEEDS[step] if not getattr(backend, need)] for step in _NEEDS}
-    if problems := [
-        f"step {step} cannot run: the backend has no {' and no '.join(lacks[step])}"
-        for step in steps
-        if lacks[step]
-    ]:
-        possible = [f"--step {step}" for step in STEPS if not lacks[step]]
-        offer = f". It can do {' '.join(possible)}" if possible else ""
-        raise InputError("; ".join(problems) + offer)
     # Where other modes have a dark and a gain, this one must not be left with defaults.
     among_modes = any(
         "dark_adu" in facts for name, facts in known.modes.items() if name != known.mode
@@ -66,8 +53,8 @@ def check_plan(backend: Backend, known: Knowledge, steps: tuple[str, ...], frame
         "dark": among_modes or "p2vm" in steps or "gain" in steps,
         "gain": among_modes and "p2vm" not in steps,
     }
-    for step, (fact, words) in _GIVES.items():
-        if needed.get(step, True) and step not in steps and fact not in known.facts:
+    for step, (facts, words) in _GIVES.items():
+        if needed.get(step, True) and step not in steps and facts - known.facts.keys():
             where = f" in mode {known.mode!r}" if among_modes and step != "p2vm" else ""
             if step == "p2vm" and steps == MODE_STEPS:
                 raise InputError(

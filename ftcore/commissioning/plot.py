@@ -13,7 +13,6 @@ from ftcore.commissioning.procedure import Result
 from ftcore.commissioning.summary import contrast
 
 _MAX_LEGEND_ENTRIES = 10  # After that, the colours repeat.
-_SCANNED_OUTPUTS = 4
 
 
 def plot_as_png(result: Result) -> bytes:
@@ -59,21 +58,21 @@ def _weakest_scan(axes: Axes, result: Result) -> None:
     if not result.scans:
         return _not_measured(axes, "Pair scan")
     calibration = result.calibration
-    baseline = int(np.argmin([scan.snr for scan in result.scans]))
+    baseline = int(np.argmin([scan.snr or np.inf for scan in result.scans]))
     scan, channel = result.scans[baseline], len(calibration.wavelengths) // 2
     wavelength_um, fringes = calibration.wavelengths[channel], scan.fringe_adu[channel]
     path_um = np.linspace(scan.path_um.min(), scan.path_um.max(), 400)
-    for output in np.sort(np.argsort(-np.abs(fringes))[:_SCANNED_OUTPUTS]):
+    for output, light in zip(scan.outputs, scan.light_adu.T, strict=True):
         fitted, at_frames = (
             (fringes[output].conj() * np.exp(2j * np.pi * paths / wavelength_um)).real
             for paths in (path_um, scan.path_um)
         )
-        light = scan.light_adu[:, output]
         (line,) = axes.plot(path_um, fitted + np.mean(light - at_frames), label=str(output + 1))
         axes.plot(scan.path_um, light, ".", color=line.get_color(), markersize=2, alpha=0.5)
     name = baseline_names(calibration.telescopes)[baseline]
     title = f"Weakest pair: {name} at {wavelength_um:.3f} µm, S/N {scan.snr:.0f}"
-    axes.set(title=title, xlabel="path (µm)", ylabel="ADU above the dark")
+    above = "above the dark" if result.piston_scan is None else "from this pair's fringes"
+    axes.set(title=title, xlabel="path (µm)", ylabel=f"ADU {above}")
     _legend(axes, "output")
     return None
 
@@ -81,7 +80,8 @@ def _weakest_scan(axes: Axes, result: Result) -> None:
 def _contrasts(axes: Axes, calibration: Calibration) -> None:
     order, values = np.argsort(calibration.wavelengths), contrast(calibration)
     for name, column in zip(baseline_names(calibration.telescopes), values[order].T, strict=True):
-        axes.plot(calibration.wavelengths[order], column, "o-", label=name)
+        if column.any():
+            axes.plot(calibration.wavelengths[order], column, "o-", label=name)
     axes.set(title="Contrast", xlabel="wavelength (µm)", ylim=(0, max(1.05, 1.05 * values.max())))
     _legend(axes, "baseline")
 

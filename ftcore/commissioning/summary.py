@@ -7,9 +7,12 @@ import numpy as np
 from ftcore.base.baselines import baseline_names
 from ftcore.calibration import Calibration
 from ftcore.commissioning.bench import Array
+from ftcore.commissioning.piston_scan import PistonScan
 from ftcore.commissioning.procedure import Result
 
 _GAIN_ERROR_TO_WARN = 0.01
+_OFF_CENTRE_SLOPE = 0.01  # of the fringes' size, for 1 µm
+_WANDER_FRINGES_TO_WARN = 0.25
 _MISSED_SHARE_TO_WARN = 0.05
 
 
@@ -46,6 +49,7 @@ def figures_of(result: Result) -> dict[str, Any]:
             for channel, output in np.argwhere(mask).tolist()
         ],
         "baselines": baseline_names(calibration.telescopes),
+        "combined": calibration.measured.tolist(),
         "contrast": contrast(calibration).mean(axis=0).tolist(),
         "lamp_snr": [scan.snr for scan in result.scans] or None,
         "zero_error_nm": None if result.zero_error_um is None else 1000 * result.zero_error_um,
@@ -54,17 +58,18 @@ def figures_of(result: Result) -> dict[str, Any]:
         "delay_frames": (taps @ np.arange(1, taps.shape[1] + 1) / gain).tolist(),
         "taps_um_per_volt": taps.tolist(),
         "stroke_um": calibration.stroke,
-        "warnings": _warnings(result),
+        "notes": result.notes,
+        "warnings": warnings_of(result),
     }
 
 
-def _warnings(result: Result) -> list[str]:
+def warnings_of(result: Result) -> list[str]:
     calibration = result.calibration
     names = baseline_names(calibration.telescopes)
     imaginary = calibration.p2vm[:, -len(names) :]
     warnings = [
         f"bad pixels leave baseline {names[baseline]} without channel {channel + 1}"
-        for channel, baseline in np.argwhere(~imaginary.any(axis=2))
+        for channel, baseline in np.argwhere(~imaginary.any(axis=2) & calibration.measured)
     ]
     if not result.gain_is_known:
         warnings.append(
@@ -77,4 +82,30 @@ def _warnings(result: Result) -> list[str]:
     missed_share = result.missed_frames / (result.frames + result.missed_frames)
     if missed_share > _MISSED_SHARE_TO_WARN:
         warnings.append(f"{missed_share:.0%} of the frames were missed: see `ftcore bench`")
-    return warnings + result.filing.warnings
+    if result.piston_scan is not None:
+        warnings += _of_the_zero(result.piston_scan, calibration)
+    return warnings + result.warnings + result.filing.warnings
+
+
+def _of_the_zero(scan: PistonScan, calibration: Calibration) -> list[str]:
+    """The paths at 0 V are called white light. The scan may show that they are not, or move."""
+    warnings, names = [], baseline_names(calibration.telescopes)
+    # Noise alone gives a slope of about 1 / (S/N · √frames) for each µm.
+    noise = 1 / np.sqrt(len(scan.errors_adu)) / np.maximum([one.snr for one in scan.pairs], 1)
+    doubt = np.abs(scan.contrast_slope) - 4 * noise
+    if doubt.max() > _OFF_CENTRE_SLOPE:
+        slope, where = scan.contrast_slope[doubt.argmax()], ""
+        if calibration.bandwidths is not None:
+            fade_um = np.mean(calibration.wavelengths**2 / calibration.bandwidths.clip(min=1e-6))
+            where = f", about {3 * slope * (fade_um / np.pi) ** 2:+.0f} µm away"
+        warnings.append(
+            f"0 V is not at white light: the fringes of {names[doubt.argmax()]} are stronger by "
+            f"{abs(slope):.1%} for each µm towards their peak{where}. The tracker will hold the "
+            "fringe at 0 V. To hold the peak, equalise the paths and calibrate again."
+        )
+    if scan.wander_um > _WANDER_FRINGES_TO_WARN * calibration.central_wavelength:
+        warnings.append(
+            f"the paths moved by {scan.wander_um:.1f} µm during the scan. The P2VM allows for "
+            "that, but its zero is wherever they were just afterwards."
+        )
+    return warnings

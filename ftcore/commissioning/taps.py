@@ -14,11 +14,10 @@ from ftcore.commissioning.probing import Steps, probe
 
 _PROBE_FRINGES = 1 / 16  # Two beams that step opposite ways then move by a quarter of a fringe.
 _USUAL_TAPS = 12
-_ROUNDS = (3, 3, 6, 8)  # Takes to add, until the result is good enough.
 _MIN_ROWS = 400
 _PARTS = 8
 _NEGLIGIBLE_SHARE = 0.002  # of the gain
-_WANTED_ERROR_SHARE, _MAX_ERROR_SHARE = 0.005, 0.05
+_MAX_ERROR_SHARE = 0.05
 _MAX_MISMATCH = 0.2  # between the taps' sum and the gain on a slow ramp
 
 
@@ -28,17 +27,32 @@ class Taps(NamedTuple):
     gain_error: Array  # and of their sum
 
 
+class Effort(NamedTuple):
+    rounds: tuple[int, ...]  # Takes to add, until the result is good enough.
+    wanted_error_share: float
+
+
+THOROUGH = Effort((3, 3, 6, 8), 0.005)
+BRIEF = Effort((1, 1, 2, 4, 12), 0.02)
+
+
 def measure_taps(
-    bench: Bench, detector: Detector, draft: Calibration, um_per_volt: Array, frames: int
+    bench: Bench,
+    detector: Detector,
+    draft: Calibration,
+    um_per_volt: Array,
+    frames: int,
+    effort: Effort,
 ) -> Taps:
     """`draft` gives the P2VM, and `um_per_volt` the size of each gain on a slow ramp."""
     bench.light(range(bench.telescopes))
     random, takes, taps = np.random.default_rng(0), list[Steps](), None
+    incidence = baseline_matrix(draft.telescopes) * draft.measured[:, None]
     size_volts = _PROBE_FRINGES * draft.central_wavelength / um_per_volt
-    for more in _ROUNDS:
+    for more in effort.rounds:
         takes += [probe(bench, detector, draft, size_volts, random, frames) for _ in range(more)]
-        taps = _shortest_fit(takes, baseline_matrix(draft.telescopes), um_per_volt)
-        if taps is not None and (taps.gain_error <= _WANTED_ERROR_SHARE * um_per_volt).all():
+        taps = _shortest_fit(takes, incidence, um_per_volt)
+        if taps is not None and (taps.gain_error <= effort.wanted_error_share * um_per_volt).all():
             break
     if taps is None:
         raise MeasurementError(

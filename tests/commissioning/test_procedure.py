@@ -150,8 +150,7 @@ def test_the_taps_alone_can_be_redone_with_no_shutters(tmp_path):
 @pytest.mark.parametrize(
     ("lacks", "options", "message"),
     [
-        ({"lamp": None}, {}, "p2vm cannot run.*no lamp; step taps.*It can do --step dark$"),
-        ({"shutters": ()}, {}, "dark cannot run.*no shutters; step p2vm.*It can do --step taps$"),
+        ({"shutters": [Switch(bool, bool)]}, {}, "1 shutters for 2 telescopes"),
         ({}, {"steps": ("taps",)}, "nothing is known of the P2VM"),
         ({}, {"steps": ("p2vm", "taps")}, "nothing is known of the dark level"),
         ({}, {"frames": 10**7}, "--frames is 10000000"),

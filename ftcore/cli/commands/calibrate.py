@@ -1,19 +1,26 @@
 """Run a calibration as a program: with progress, signals that tidy up, and its two files."""
 
 import contextlib
+import functools
+import os
+import select
 import sys
+import termios
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
+from rich.text import Text
 from threadpoolctl import threadpool_limits
 
 from ftcore.cli.console import log, log_to_console, plain_in_children, tell_figures
 from ftcore.cli.signals import on_stop_signals
 from ftcore.cli.terminal import printable
+from ftcore.commissioning.bench import StoppedError
 from ftcore.commissioning.outputs import (
     check_outputs,
     modes_lost,
@@ -29,6 +36,8 @@ from ftcore.local.hardware import find_backend
 from ftcore.settings import Settings
 
 _MAX_LISTED_PIXELS = 12
+_STDIN = 0
+_POLL_S = 0.1
 
 
 def run_calibration(
@@ -39,6 +48,7 @@ def run_calibration(
     overwrite: bool,
     as_json: bool,
     mode: str | None = None,
+    by_hand: bool = False,
 ) -> None:
     steps = chosen_steps(names, mode)
     plot = check_outputs(output, overwrite, mode)
@@ -50,10 +60,11 @@ def run_calibration(
         stop = threading.Event()
         backend, known = find_backend(settings, anew=mode)
         slew_um = settings.control.command_slew_um
-        procedure = Procedure(backend, known, slew_um, steps, frames, stop.is_set, mode)
+        ask = functools.partial(_ask, console, stop) if by_hand else None
+        procedure = Procedure(backend, known, slew_um, steps, frames, stop.is_set, mode, ask)
         # An exception could land anywhere, even in the tidying up. A flag is read between frames.
         with on_stop_signals(lambda *_: stop.set()):
-            with _progress(console) as show:
+            with _progress(console, by_hand) as show:
                 result = procedure.run(show)
             lost = modes_lost(result, output)
             save_result(result, settings, output, overwrite)
@@ -63,10 +74,29 @@ def run_calibration(
     tell_figures(files | figures, as_json, _print_figures)
 
 
+def _ask(console: Console, stop: threading.Event, request: str) -> None:
+    """Wait for Enter. The descriptor is polled, since a signal only sets `stop`."""
+    try:
+        if os.isatty(_STDIN):  # A key pressed early answers nothing.
+            termios.tcflush(_STDIN, termios.TCIFLUSH)
+        for line in f"{request} Then press Enter.".splitlines():
+            console.print(Text(printable(line), "bold"), soft_wrap=True)
+        while not stop.is_set():
+            if select.select([_STDIN], [], [], _POLL_S)[0]:
+                if not (key := os.read(_STDIN, 1)):
+                    break
+                if key == b"\n":
+                    return
+    except (OSError, termios.error):
+        pass  # There is no input, as at its end.
+    cause = "stopped" if stop.is_set() else "--by-hand needs a terminal, but the input has ended"
+    raise StoppedError(f"{cause}. Nothing was saved, and the shutters are as you left them.")
+
+
 @contextlib.contextmanager
-def _progress(console: Console) -> Iterator[Show]:
+def _progress(console: Console, plain: bool) -> Iterator[Show]:
     """Drawn only between measurements, since a thread that redrew it would cost frames."""
-    if not console.is_terminal:
+    if plain or not console.is_terminal:
         yield lambda doing, done: log.info("%3.0f %%, measuring %s", 100 * done, doing)
         return
     columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
@@ -79,18 +109,25 @@ def _progress(console: Console) -> Iterator[Show]:
 
 
 def _print_figures(figures: dict[str, Any]) -> None:
-    bad = [f"{one['channel']}/{one['output']} {one['reason']}" for one in figures["bad_pixels"]]
-    if len(bad) > _MAX_LISTED_PIXELS:
-        bad[_MAX_LISTED_PIXELS:] = [f"and {len(bad) - _MAX_LISTED_PIXELS} more"]
-    contrasts = zip(figures["baselines"], figures["contrast"], strict=True)
+    reasons = Counter(one["reason"] for one in figures["bad_pixels"])
+    many = {reason: count for reason, count in reasons.items() if count > _MAX_LISTED_PIXELS}
+    bad = [
+        "{channel}/{output} {reason}".format(**one)
+        for one in figures["bad_pixels"]
+        if one["reason"] not in many
+    ] + [f"{count} {reason}" for reason, count in many.items()]
+    pairs = list(zip(figures["baselines"], figures["contrast"], figures["combined"], strict=True))
+    contrasts = [f"{value:.2f} on {name}" for name, value, combined in pairs if combined]
     lines = [
         f"steps: {', '.join(figures['steps'])}; "
         f"{figures['frames']} frames, and {figures['missed_frames']} missed",
         "dark {dark_adu:.5g} ADU, read noise {read_noise_e:.3g} e⁻, "
         "gain {adu_per_electron:.4g} ADU/e⁻ at excess noise {excess_noise:g}".format(**figures),
         f"bad pixels (channel/output): {', '.join(bad) or 'none'}",
-        f"contrast: {', '.join(f'{value:.2f} on {name}' for name, value in contrasts)}",
+        f"contrast: {', '.join(contrasts)}",
     ]
+    if apart := [name for name, _, combined in pairs if not combined]:
+        lines.append(f"no fringes, so taken as not combined: {', '.join(apart)}")
     if figures["mode"] is not None:
         lines.insert(1, f"mode: {figures['mode']}; the file has {', '.join(figures['modes'])}")
     if figures["zero_error_nm"] is not None:
@@ -104,6 +141,7 @@ def _print_figures(figures: dict[str, Any]) -> None:
             f"{figures['delay_frames'][beam]:.2f} frames, taps "
             + " ".join(f"{tap:.3f}" for tap in taps)
         )
+    lines += figures["notes"]
     lines += [f"warning: {warning}" for warning in figures["warnings"]]
     lines.append(f"wrote {' and '.join(filter(None, [figures['file'], figures['plot']]))}")
     for line in lines:
