@@ -12,6 +12,8 @@ __all__ = [
     "CameraSilent",
     "Commanded",
     "CounterWrapped",
+    "DelayLinesFailed",
+    "DelayLinesResumed",
     "Event",
     "EventsLost",
     "ExposureEnded",
@@ -145,6 +147,18 @@ class CameraFault(Event):
 @dataclass(frozen=True)
 class CounterWrapped(Event):
     """The camera's frame number ran out of bits and began again. No count is lost."""
+
+    is_warning = False
+
+
+@dataclass(frozen=True)
+class DelayLinesFailed(Event):
+    """The delay lines' driver raised or hung. Tracking goes on, within the actuators' stroke."""
+
+
+@dataclass(frozen=True)
+class DelayLinesResumed(Event):
+    """The delay lines are following their commands again."""
 
     is_warning = False
 

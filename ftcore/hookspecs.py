@@ -24,7 +24,7 @@ _hookspec = pluggy.HookspecMarker("ftcore")
 
 @dataclass(frozen=True)
 class Factory:
-    """A backend, a sensor source, an instrument, a link or a command, to be chosen by name.
+    """What a plugin offers to be chosen by name, such as a backend, an instrument or a command.
 
     Args:
         name: What `--backend` or `--plugin` takes, and the name of its settings section.
@@ -42,6 +42,11 @@ class Factory:
 @_hookspec
 def ftcore_backends() -> Iterable[Factory] | None:
     """Return factories of `ftcore.realtime.Backend`."""
+
+
+@_hookspec
+def ftcore_delay_lines() -> Iterable[Factory] | None:
+    """Return factories of `ftcore.realtime.DelayLineDriver`."""
 
 
 @_hookspec

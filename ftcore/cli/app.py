@@ -17,6 +17,7 @@ from ftcore.cli.options import (
     Backend,
     CalibrationFile,
     Config,
+    DelayLines,
     Duration,
     Json,
     Plugins,
@@ -42,6 +43,7 @@ app = typer.Typer(
 def serve(
     backend: Backend = None,
     actuators: Actuators = None,
+    delay_lines: DelayLines = None,
     calibration: CalibrationFile = None,
     plugin: Plugins = None,
     port: Annotated[int | None, typer.Option(metavar="N", help="Of the dashboard and API.")] = None,
@@ -61,6 +63,7 @@ def serve(
         assignments,
         backend=backend,
         actuators=actuators,
+        delay_lines=delay_lines,
         calibration=calibration,
         plugins=plugin,
         server={"port": port},
@@ -88,7 +91,13 @@ def simulate(
     settings = load_settings(
         config, assignments, backend="sim", plugins=plugin, sim=sim, record={"directory": record}
     )
-    run(without(settings, "actuators"), duration, True, progress_view(duration), as_json)
+    run(
+        without(settings, "actuators", "delay_lines"),
+        duration,
+        True,
+        progress_view(duration),
+        as_json,
+    )
 
 
 @app.command()
@@ -122,7 +131,7 @@ def bench(
 
     checked_duration(duration)
     settings = load_settings(config, assignments, backend="sim", sim={"lockstep": False})
-    settings = without(settings, "actuators", "calibration", "plugins", "record")
+    settings = without(settings, "actuators", "delay_lines", "calibration", "plugins", "record")
     log_to_console()
     # Once is enough to hear of each lock.
     figures = time_both_loops(with_priority(settings), duration, lambda: log.setLevel("WARNING"))
@@ -167,6 +176,7 @@ def calibrate(
     ] = Path("calibration.fits"),
     backend: Backend = None,
     actuators: Actuators = None,
+    delay_lines: DelayLines = None,
     step: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Only dark, gain, p2vm or taps. It may be repeated."),
@@ -191,7 +201,12 @@ def calibrate(
     from ftcore.cli.commands.calibrate import run_calibration
 
     settings = load_settings(
-        config, assignments, backend=backend, actuators=actuators, calibration=calibration
+        config,
+        assignments,
+        backend=backend,
+        actuators=actuators,
+        delay_lines=delay_lines,
+        calibration=calibration,
     )
     run_calibration(settings, output, step or [], frames, overwrite, as_json, mode, by_hand)
 

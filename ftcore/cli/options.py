@@ -30,6 +30,9 @@ Backend = Annotated[str | None, typer.Option(metavar="NAME", help="The camera an
 Actuators = Annotated[
     str | None, typer.Option(metavar="NAME", help="Take the actuators from another backend.")
 ]
+DelayLines = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Take the delay lines from this driver.")
+]
 CalibrationFile = Annotated[
     Path | None, typer.Option(metavar="FILE.fits", help="In place of the backend's own.")
 ]

@@ -69,7 +69,8 @@ def save_result(result: Result, settings: Settings, output: Path, overwrite: boo
     calibration, start = result.filing.calibration, settings.calibration
     history = (read_history(start) if start and len(calibration.modes) > 1 else None) or []
     history.append(f"ftcore calibrate, steps {', '.join(result.steps)}")
-    sources = {name: getattr(settings, name) for name in ("backend", "actuators", "calibration")}
+    names = ("backend", "actuators", "delay_lines", "calibration")
+    sources = {name: getattr(settings, name) for name in names}
     history += [f"{name}: {one}" for name, one in (sources | {"mode": result.mode}).items() if one]
     history += result.notes + [f"warning: {warning}" for warning in warnings_of(result)]
     given = arguments_of(calibration)

@@ -11,6 +11,7 @@ from ftcore.settings import Settings
 if TYPE_CHECKING:
     from ftcore.control.fitting.fitter import Fitter
     from ftcore.control.setup import Setup
+    from ftcore.realtime.delay_lines.courier import Courier
     from ftcore.realtime.engine import Engine
     from ftcore.recording.recorder import Recorder
 
@@ -21,6 +22,7 @@ class Parts:
     fitter: "Fitter | None"
     recorder: "Recorder | None"
     in_force: dict[str, Any]
+    courier: "Courier | None"
 
 
 def assemble(settings: Settings, registry: Registry, give_up: Callable[[], bool]) -> Parts:
@@ -28,6 +30,7 @@ def assemble(settings: Settings, registry: Registry, give_up: Callable[[], bool]
     in_force = registry.in_force(settings)
 
     from ftcore.local.hardware import make_backend, make_sensor_sources
+    from ftcore.realtime.delay_lines.backend import courier_of
     from ftcore.realtime.engine import Engine
 
     backend = make_backend(settings, registry, give_up)
@@ -42,8 +45,10 @@ def assemble(settings: Settings, registry: Registry, give_up: Callable[[], bool]
         writable_folder(settings.record.directory)
         if settings.record.at_start:
             recorder = Recorder(settings.record, in_force, engine.setup, backend.lockstep)
+    if courier := courier_of(backend):
+        courier.keep_events()
     engine.warm_up()
-    return Parts(engine, make_fitter(engine.setup), recorder, in_force)
+    return Parts(engine, make_fitter(engine.setup), recorder, in_force, courier)
 
 
 def make_fitter(setup: "Setup") -> "Fitter | None":

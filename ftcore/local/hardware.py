@@ -13,6 +13,7 @@ from ftcore.calibration.knowledge import Knowledge, image_spec_of
 from ftcore.calibration.mode_facts import MEASURED
 from ftcore.calibration.own_file import read_history
 from ftcore.realtime.abi import Backend, SensorSource
+from ftcore.realtime.delay_lines.driver import DelayLineDriver
 from ftcore.runtime.plugins.registry import Registry
 from ftcore.settings import Settings
 
@@ -83,6 +84,8 @@ def find_backend(
         known = known.with_file(settings.calibration, anew)
     for remark in known.remarks:
         logging.getLogger("ftcore").warning("%s", remark)
+    if settings.delay_lines:
+        backend = _with_delay_lines(backend, known, settings, registry)
     return backend, known
 
 
@@ -144,6 +147,18 @@ def _discovered(
         return backend, Knowledge.of(backend)
     except InputError as error:
         raise InputError(f"backend {name!r} cannot be used: {error}") from None
+
+
+def _with_delay_lines(
+    backend: Backend, known: Knowledge, settings: Settings, registry: Registry
+) -> Backend:
+    from ftcore.realtime.delay_lines.backend import WithDelayLines
+
+    name = str(settings.delay_lines)
+    driver = registry.create("delay_line", name, registry.sections(settings)[name])
+    if not isinstance(driver, DelayLineDriver):
+        raise InputError(f"delay lines {name!r} are not an ftcore.realtime.DelayLineDriver")
+    return WithDelayLines(backend, known, driver, name)
 
 
 def _filed(settings: Settings) -> Calibration | None:

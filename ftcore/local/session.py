@@ -52,6 +52,7 @@ class LocalSession(Session):
         self.settings = settings
         """As they were at the start."""
         self.fitter, self.recorder = parts.fitter, parts.recorder
+        self.courier = parts.courier
         self._errands: deque[Errand] = deque()
         self._has_errands = asyncio.Event()
         self.outcomes: dict[str, Outcome] = {}
@@ -234,6 +235,8 @@ class LocalSession(Session):
             extras = self.engine.backend.extras
             block, lost = Telemetry(rows[run], self.calibration.frame_period, extras, lost), 0
             events = self._monitor.watch(block)
+            if self.courier is not None:
+                events += self.courier.take_events(block)
             if self.recorder is not None:
                 self.recorder.add_rows(block, self.setup)
                 events += self.recorder.take_events()

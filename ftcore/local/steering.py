@@ -99,6 +99,10 @@ class Steering:
             raise TrackerError(f"the move was stopped, with the delay lines {places}")
         error_um = np.abs(end_um - start_um - move_um)
         if ((error_um > _ARRIVED_UM + _ARRIVED_SHARE * np.abs(move_um)) & (move_um != 0)).any():
+            if session.courier and session.courier.fault:
+                raise TrackerError(
+                    f"the delay lines failed, and are {places}: {session.courier.fault}"
+                )
             raise TrackerError(f"the delay lines did not arrive, and say that they are {places}")
         return frame, f"has moved the delay lines, which are {places}"
 
@@ -210,6 +214,8 @@ class Steering:
         if not (session.control.offload_speed_um_per_s if speed is None else speed):
             raise InputError("the delay lines' speed is zero; see control.offload_speed_um_per_s")
         await session.wait_at_most(0)
+        if session.courier and session.courier.fault:
+            raise BusyError(f"the delay lines are not following: {session.courier.fault}")
         if session.newest is None or session.newest["silent"][-1]:
             raise BusyError("the camera is silent, so nothing says where the delay lines are")
         start_um = np.array(session.status.delay_line_um)

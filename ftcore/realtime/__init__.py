@@ -15,6 +15,7 @@ from ftcore.realtime.abi import (
     Switch,
 )
 from ftcore.realtime.clock import now_ns, sleep_ns, yield_cpu
+from ftcore.realtime.delay_lines.driver import DelayLineDriver
 from ftcore.realtime.devices.python_backend import Frame, PythonBackend
 from ftcore.realtime.devices.rig import Rig, read_rig, write_rig
 from ftcore.realtime.sensors.python_source import PythonSensorSource
@@ -30,6 +31,7 @@ __all__ = [
     "Backend",
     "CameraMode",
     "CameraSpec",
+    "DelayLineDriver",
     "Frame",
     "ImageSpec",
     "Port",

@@ -67,6 +67,9 @@ class Settings(BaseSettings):
     actuators: Name | None = Field(
         default=None, description="Another backend, to take the actuators from."
     )
+    delay_lines: Name | None = Field(
+        default=None, description="A driver of delay lines, in place of the backend's own."
+    )
     calibration: Path | None = Field(
         default=None, description="A calibration file, in place of the backend's own calibration."
     )

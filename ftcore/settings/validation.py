@@ -13,7 +13,7 @@ from ftcore.settings.typed import Typed, untyped
 
 Model = TypeVar("Model", bound=BaseModel)
 
-_OF_NO_SECTION = ("backend", "actuators", "calibration", "plugins", "sensor_sources")
+_OF_NO_SECTION = ("backend", "actuators", "delay_lines", "calibration", "plugins", "sensor_sources")
 _ABOVE_SECTIONS = "In a file, it goes above the first [section]."
 
 

@@ -20,7 +20,7 @@ from ftcore.runtime.plugins.registry import Registry
 from ftcore.settings import Settings
 
 MAX_RUNS = 10_000
-_SET_BY_THE_SWEEP = ("backend", "actuators", "sim.lockstep")
+_SET_BY_THE_SWEEP = ("backend", "actuators", "delay_lines", "sim.lockstep")
 _PIECE = re.compile(r"""  "(?:\\.|[^"\\])*"  |  '[^']*'  |  .  """, re.VERBOSE | re.DOTALL)
 
 

@@ -13,7 +13,7 @@ def simulated_tracker(*plugins: object, **settings: Any) -> "ftcore.FringeTracke
     """Make a tracker to enter with `async with`. Keywords are settings, as in `sim={"seed": 3}`."""
     from ftcore.settings.layers import merge
 
-    lockstep = {"backend": "sim", "actuators": None, "sim": {"lockstep": True}}
+    lockstep = {"backend": "sim", "actuators": None, "delay_lines": None, "sim": {"lockstep": True}}
     return ftcore.FringeTracker(ftcore.Settings.load(**merge(lockstep, settings)), plugins)
 
 

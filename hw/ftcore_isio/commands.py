@@ -13,6 +13,7 @@ from ftcore.cli import (
     Backend,
     CalibrationFile,
     Config,
+    DelayLines,
     Duration,
     Json,
     load_settings,
@@ -57,6 +58,7 @@ def list_streams(
 def publish(
     backend: Backend = None,
     actuators: Actuators = None,
+    delay_lines: DelayLines = None,
     calibration: CalibrationFile = None,
     duration: Duration = None,
     config: Config = None,
@@ -65,7 +67,7 @@ def publish(
 ) -> None:
     """Put a backend's frames on streams, and take its commands from streams."""
     flags = {"backend": backend, "actuators": actuators, "calibration": calibration}
-    settings = with_priority(load_settings(config, assignments, **flags))
+    settings = with_priority(load_settings(config, assignments, delay_lines=delay_lines, **flags))
     if "isio" in (settings.backend, settings.actuators):
         raise ftcore.InputError("that backend is on streams already; name another with --backend")
 

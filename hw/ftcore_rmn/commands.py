@@ -13,6 +13,7 @@ from ftcore.cli import (
     Backend,
     CalibrationFile,
     Config,
+    DelayLines,
     Duration,
     Json,
     load_settings,
@@ -37,6 +38,7 @@ def ftcore_commands() -> list[ftcore.Factory]:
 def bridge(
     backend: Backend = None,
     actuators: Actuators = None,
+    delay_lines: DelayLines = None,
     calibration: CalibrationFile = None,
     duration: Duration = None,
     config: Config = None,
@@ -45,7 +47,7 @@ def bridge(
 ) -> None:
     """Publish a backend's camera and actuators on the ring."""
     flags = {"backend": backend, "actuators": actuators, "calibration": calibration}
-    settings = with_priority(load_settings(config, assignments, **flags))
+    settings = with_priority(load_settings(config, assignments, delay_lines=delay_lines, **flags))
     if "rmn" in (settings.backend, settings.actuators):
         raise ftcore.InputError("the bridge needs real hardware or the simulator, not the ring")
 

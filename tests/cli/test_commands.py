@@ -197,6 +197,7 @@ def test_what_simulates_never_takes_a_sites_hardware(monkeypatch, tmp_path):
         'calibration = "c.fits"\nplugins = ["gra4mat"]\nrecord.directory = "night"'
     )
     monkeypatch.setenv("FTCORE_ACTUATORS", "dac")
+    monkeypatch.setenv("FTCORE_DELAY_LINES", "vlti")
     seen = []
     monkeypatch.setattr(
         "ftcore.local.timing.time_both_loops", lambda settings, *_: seen.append(settings)
@@ -207,6 +208,6 @@ def test_what_simulates_never_takes_a_sites_hardware(monkeypatch, tmp_path):
     bench(config=tmp_path / "site.toml", as_json=True)
     simulate(config=tmp_path / "site.toml")
     simulated_tracker()
-    assert [settings.actuators for settings in seen] == [None] * 3
+    assert [(one.actuators, one.delay_lines) for one in seen] == [(None, None)] * 3
     assert (seen[0].calibration, seen[0].plugins, seen[0].record.directory) == (None, (), None)
     assert seen[1].plugins == ("gra4mat",)

@@ -59,7 +59,8 @@ def sweep(
     def settings_at(point: list[str]) -> "Settings":
         sim = {"lockstep": True, "scenario": None if _sets_scenario(point) else scenario}
         # The file and the variables may be those of a real bench.
-        given = ["record.directory=none", *(assignments or []), *point, "actuators=none"]
+        given = ["record.directory=none", *(assignments or []), *point]
+        given += ["actuators=none", "delay_lines=none"]
         return load_settings(config, given, backend="sim", plugins=plugin, sim=sim)
 
     assert duration is not None

@@ -14,10 +14,10 @@ from ftcore.hookspecs import Factory
 from ftcore.runtime.plugins.marked_hooks import hooks_of, marked_hooks, new_manager
 from ftcore.settings import Settings
 
-Kind = Literal["backend", "sensor_source", "instrument", "link", "command"]
+Kind = Literal["backend", "delay_line", "sensor_source", "instrument", "link", "command"]
 
 _FACTORY_HOOKS: dict[Kind, str] = {kind: f"ftcore_{kind}s" for kind in get_args(Kind)}
-_WITH_SETTINGS: list[Kind] = ["backend", "sensor_source", "instrument", "link"]
+_WITH_SETTINGS: list[Kind] = ["backend", "delay_line", "sensor_source", "instrument", "link"]
 
 
 @dataclass
@@ -97,6 +97,8 @@ class Registry:
             return self._validated[2]
         backends = [settings.backend, settings.actuators] if with_backend else []
         factories = [self.factory("backend", name) for name in backends if name]
+        if with_backend and settings.delay_lines:
+            factories.append(self.factory("delay_line", settings.delay_lines))
         sources = settings.sensor_sources if with_backend else ()
         factories += [self.factory("sensor_source", name) for name in sources]
         factories += [self.factory("instrument", name) for name in settings.plugins]

@@ -23,6 +23,7 @@ from ftcore_sim import (
     SimSettings,
     VibrationLine,
 )
+from ftcore_vlti import VltiSettings
 
 INTRODUCTION = """# Settings
 
@@ -45,6 +46,7 @@ SECTIONS = {
     "Each of sim.events": ScriptedEvent,
     "Each of sim.bad_pixels": BadPixel,
     "isio_sensors": SensorStreamSettings,
+    "vlti": VltiSettings,
     "replay": ReplaySettings,
     "gra4mat": Gra4matSettings,
 }

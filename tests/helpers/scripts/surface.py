@@ -18,7 +18,7 @@ from ftcore.testing import simulated_tracker
 from tests.helpers.scripts.settings_page import SECTIONS
 from tests.helpers.support import PUBLIC_PACKAGES, simulate
 
-PLUGINS = ("ftcore_sim", "ftcore_gra4mat", "ftcore_replay")
+PLUGINS = ("ftcore_sim", "ftcore_gra4mat", "ftcore_replay", "ftcore_vlti")
 
 
 def arguments(name, function):
