@@ -9,10 +9,10 @@ import numpy as np
 
 from ftcore.recording.contents import Contents
 from ftcore.report.clock import Clock
-from ftcore.report.coherence import Ranking
 from ftcore.report.course import Course
 from ftcore.report.findings import lock_findings, other_findings
 from ftcore.report.lines import Vibration
+from ftcore.report.sensor_ranking import Ranking
 from ftcore.report.survey import Survey
 from ftcore.report.tally import Tally, means_of
 

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ftcore.base.plot_style import INK, RED, SERIES, label, plain_log_ticks
-from ftcore.report.coherence import Ranking
 from ftcore.report.lines import Vibration
 from ftcore.report.resonances import LEAST_DENSITY, Line
+from ftcore.report.sensor_ranking import Ranking
 from ftcore.report.spectra import reverse_cumulative_nm
 from ftcore.report.survey import Survey
 from ftcore.report.time_plots import WIDTH_IN
@@ -88,7 +88,7 @@ def _mark_lines(
 
 def sensors(ranking: Ranking) -> Figure:
     """A row for each of the channels that explain most."""
-    shown = [one for one in ranking.channels[:_MAX_SENSOR_ROWS] if one.alone_nm]
+    shown = [one for one in ranking.channels[:_MAX_SENSOR_ROWS] if one.rms_nm]
     figure = Figure((WIDTH_IN, max(0.2 * len(shown) + 0.9, 1.9)))
     axes, frequency_hz = figure.subplots(), ranking.frequency_hz
     density = _NM2_PER_UM2 * np.array([one.density for one in shown])

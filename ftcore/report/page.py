@@ -42,7 +42,7 @@ def make_report(
         worst_first = worst_first[contents.measured[worst_first]]
         shown = sorted(worst_first[:_MAX_PLOTTED_BASELINES].tolist())
         plots = run.plots | _plots(run.course, survey, shaking, shown)
-        if ranking and ranking.channels[0].alone_nm:
+        if ranking and ranking.channels[0].rms_nm:
             plots["sensors"] = _encoded(rendered(frequency_plots.sensors(ranking)))
     figures = summarise(run.course, run.tallies, run.targets, shaking)
     figures["detailed"] = {"stretch": survey.contents.numbers, "mode": survey.longest.mode}

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ftcore.report.coherence import CrossSpectra
+from ftcore.report.sensor_ranking import CrossSpectra
 from ftcore.telemetry.welch import Welch, without_gaps
 
 Array = NDArray[np.float64]

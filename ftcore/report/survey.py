@@ -12,8 +12,8 @@ from ftcore.recording import open_loop
 from ftcore.recording.contents import Stretch
 from ftcore.recording.recording import Recording
 from ftcore.report.clock import Clock
-from ftcore.report.coherence import CrossSpectra
 from ftcore.report.course import Course
+from ftcore.report.sensor_ranking import CrossSpectra
 from ftcore.report.spectra import Spectra
 from ftcore.report.tally import Tally
 from ftcore.telemetry.block import Telemetry

@@ -10,6 +10,7 @@ from playwright.async_api import expect
 import ftcore
 from ftcore.base.sensors import DEAD, LEARNING, LOST, USED, USELESS
 from ftcore.report.page import make_report
+from ftcore.report.survey import Survey
 from ftcore.telemetry.sensor_watch import SensorWatch
 from ftcore.testing import record, simulated_tracker
 from ftcore_rmn.mapping import Ring
@@ -18,6 +19,7 @@ from ftcore_rmn.settings import RingSettings
 from tests.helpers.browsing import MARKUP
 from tests.helpers.ring.nodes import running
 from tests.helpers.serving import PATIENT_RING, reached, served
+from tests.helpers.support import measured_sensors
 from tests.realtime.test_sensor_sources import Scripted, Sources
 from tests.server.test_dashboard import browser_page
 
@@ -88,11 +90,29 @@ def test_the_report_ranks_the_channels_by_the_path_that_each_explains(night):
     low, half, high, *others = figures["sensors"]
     for channel, number, hz, nm in ((low, 2, 47, 150), (half, 5, 80, 71), (high, 1, 120, 50)):
         assert channel["number"] == number
-        assert channel["alone_nm"] == pytest.approx(nm, rel=0.2)
-        assert channel["only_nm"] == pytest.approx(nm, rel=0.25)
+        assert channel["rms_nm"] == pytest.approx(nm, rel=0.2)
+        assert channel["coherent_nm"] == pytest.approx(nm, rel=0.2)
         assert channel["peaks"][0]["frequency_hz"] == pytest.approx(hz, abs=2)
-    assert [(one["alone_nm"], one["peaks"]) for one in others] == [(0, [])] * 2
+    assert [(one["rms_nm"], one["peaks"]) for one in others] == [(0, [])] * 2
     assert page.index("T2 accelerometer 2</td>") < page.index("T2 accelerometer 1</td>")
+
+
+async def test_the_ranking_of_measured_sensors_is_that_of_the_paths_that_they_add(data, tmp_path):
+    """In this record's burst, all of telescope 1 shakes, but the coudé mirrors make the path."""
+    given = measured_sensors(data, "T1759", gain_spread=100)
+    sim = {"scenario": "quiet", "sensor_record": given}
+    async with simulated_tracker(
+        sim=sim, record={"directory": tmp_path}, control={"law": "gravity"}
+    ) as tracker:
+        await tracker.start()
+        await tracker.sleep(10)
+    ranked = Survey(ftcore.read_telemetry(tmp_path), bool).sensors.ranking().channels
+    spectra = np.fft.rfft(np.load(given["file"])["T1759"] * given["weights"], axis=0)
+    hz = np.fft.rfftfreq(10_000, 1e-3)[90:, None, None]
+    true = np.linalg.norm(spectra[90:] * hz**2 / (hz**4 + 8**4), axis=0).ravel()
+    assert {one.number for one in ranked[:3]} <= set(np.argsort(-true)[:4] + 1)
+    found = [one.rms_nm for one in sorted(ranked, key=lambda one: one.number)]
+    assert np.corrcoef(true, found)[0, 1] > 0.9
 
 
 def test_channels_are_named_together_and_a_fickle_one_is_not_named_again():

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betaincinv
 
 from ftcore.base.baselines import baseline_matrix
+from ftcore.report.attribution import coherent, contributions
 from ftcore.telemetry.welch import Stretch, bridged, hann, segments_of
 
 Array = NDArray[np.float64]
@@ -15,8 +15,7 @@ Array = NDArray[np.float64]
 _SEGMENT_FRAMES = (1024, 256)
 _FIRST_BIN = 3  # The atmosphere leaks into those below.
 _INDEPENDENT_SHARE = 0.95  # of Hann segments that overlap by half
-_SPARE_SEGMENTS = (100, 10)  # beyond one for each channel, for the two lengths
-_FALSE_ALARMS = 0.02  # in all the frequencies of one channel
+_AMPLE_SEGMENTS = (40, 20)  # of the two lengths
 _GLITCH_DEVIATIONS = 50
 _PEAKS = 3
 
@@ -28,14 +27,14 @@ class Explained:
     number: int
     name: str
     telescope: int
-    alone_nm: float
-    """What it explains with no other channel."""
-    only_nm: float
-    """What no other channel explains."""
+    rms_nm: float
+    """The motion that it adds to the path."""
+    coherent_nm: float
+    """All of the path that moves with it, whatever the cause."""
     peaks: list[tuple[float, float]]
     """Hz and nm, strongest first."""
     density: Array
-    """µm²/Hz of `alone_nm`."""
+    """µm²/Hz of `rms_nm`."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +42,6 @@ class Ranking:
     frequency_hz: Array
     channels: list[Explained]
     """Those that explain most come first."""
-    telescopes: dict[int, float]
-    """The nm that all of a telescope's channels explain together."""
 
 
 class CrossSpectra:
@@ -83,12 +80,8 @@ class CrossSpectra:
 
     def ranking(self) -> Ranking | None:
         """With the finest frequencies that the data allow. None if they are too few."""
-        for length, spare in zip(_SEGMENT_FRAMES, _SPARE_SEGMENTS, strict=True):
-            ample = [
-                telescope
-                for telescope, members in self._members.items()
-                if self._segments[length, telescope] >= 2 * len(members) + spare
-            ]
+        for length, enough in zip(_SEGMENT_FRAMES, _AMPLE_SEGMENTS, strict=True):
+            ample = [j for j in self._members if self._segments[length, j] >= enough]
             tracked = [j for j in self._members if self._segments[_SEGMENT_FRAMES[-1], j]]
             if ample and (ample == tracked or length == _SEGMENT_FRAMES[-1]):
                 return self._ranking(length, ample)
@@ -104,17 +97,18 @@ class CrossSpectra:
         def nm(density: Array) -> float:
             return float(1000 * np.sqrt(density.sum() * width_hz))
 
-        channels, together = [], {}
+        channels = []
         for telescope in telescopes:
             segments = self._segments[length, telescope]
-            spectra = self._sums[length, telescope] * (to_density / segments)[:, None, None]
-            alone, only, total = _explained(spectra, _INDEPENDENT_SHARE * segments)
-            together[telescope] = nm(total)
-            for index, own, unique in zip(self._members[telescope], alone.T, only.T, strict=True):
+            spectra = self._sums[length, telescope] / segments
+            independent = _INDEPENDENT_SHARE * segments
+            added = to_density * contributions(spectra, cycles, independent)
+            shared = to_density * coherent(spectra, independent)
+            for index, own, along in zip(self._members[telescope], added, shared, strict=True):
                 peaks = [(hz, nm(part)) for hz, part in _peaks(frequency_hz, own)]
                 facts = (int(index) + 1, self._channels[index]["name"], telescope)
-                channels.append(Explained(*facts, nm(own), nm(unique), peaks, own))
-        return Ranking(frequency_hz, sorted(channels, key=lambda one: -one.alone_nm), together)
+                channels.append(Explained(*facts, nm(own), nm(along), peaks, own))
+        return Ranking(frequency_hz, sorted(channels, key=lambda one: -one.rms_nm))
 
 
 def _segments(columns: NDArray[Any], length: int) -> NDArray[Any]:
@@ -131,31 +125,6 @@ def _without_glitches(readings: Array) -> Array:
             if typical := np.median(np.abs(known - centre)):
                 column[np.abs(column - centre) > _GLITCH_DEVIATIONS * typical] = np.nan
     return readings
-
-
-def _explained(spectra: NDArray[Any], segments: float) -> tuple[Array, Array, Array]:
-    """The path's density times its ordinary, partial and multiple coherence with the channels."""
-    power = np.einsum("fcc->fc", spectra).real
-    scale = np.sqrt(np.where(power > 0, power, 1))
-    unit = spectra / scale[:, :, None] / scale[:, None, :]
-    inputs = unit.shape[1] - 1
-    unit[:, range(inputs + 1), range(inputs + 1)] = 1 + 1e-9  # Channels may be dead, or twins.
-    inverse = np.linalg.inv(unit)
-    diagonal = np.einsum("fcc->fc", inverse).real
-    path, unexplained = power[:, -1:], 1 / diagonal[:, -1:]
-    partial = np.abs(inverse[:, -1, :-1]) ** 2 * unexplained / diagonal[:, :-1]
-    others_leave = unexplained / (1 - partial) * segments / (segments - inputs + 1)
-    return (
-        path * _beyond_chance(np.abs(unit[:, -1, :-1]) ** 2, 1, segments),
-        path * others_leave * _beyond_chance(partial, 1, segments - inputs + 1),
-        (path * _beyond_chance(1 - unexplained, inputs, segments))[:, 0],
-    )
-
-
-def _beyond_chance(coherence: Array, inputs: int, segments: float) -> Array:
-    """That of unrelated signals has a beta distribution, with a mean of inputs / segments."""
-    limit = betaincinv(inputs, segments - inputs, 1 - _FALSE_ALARMS / len(coherence))
-    return np.where(coherence > limit, (segments * coherence - inputs) / (segments - inputs), 0)
 
 
 def _peaks(frequency_hz: Array, density: Array) -> list[tuple[float, Array]]:
