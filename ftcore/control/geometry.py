@@ -20,12 +20,16 @@ def mode_matrix(telescopes: int) -> NDArray[np.float64]:
 
 
 def spanning_tree(telescopes: int, measured: NDArray[np.bool_], root: int) -> list[int]:
-    """The baselines by which a breadth-first walk from this telescope reaches all the others."""
-    pairs, reached, tree = list(combinations(range(telescopes), 2)), [root], []
+    """The baselines by which a breadth-first walk from this telescope reaches all the others.
+
+    It counts on from the root, so that each root of a ring does without another baseline.
+    """
+    numbers = {frozenset(pair): at for at, pair in enumerate(combinations(range(telescopes), 2))}
+    reached, tree = [root], []
     for telescope in reached:
-        for baseline, pair in enumerate(pairs):
-            other = sum(pair) - telescope
-            if measured[baseline] and telescope in pair and other not in reached:
+        for other in [*range(root, telescopes), *range(root)]:
+            baseline = numbers.get(frozenset((telescope, other)), -1)
+            if other not in reached and measured[baseline]:
                 reached.append(other)
                 tree.append(baseline)
     return tree

@@ -10,8 +10,8 @@ WAVELENGTHS = np.array([2.002, 2.072, 2.166, 2.267, 2.358, 2.391])
 TAPS = np.array([[1.6, 4.0, 0.5], [1.0, 3.7, 1.3], [0.8, 3.2, 1.9], [1.0, 4.4, 0.7]])
 
 
-def textbook_abcd(telescopes):
-    """Each output is |E_j + E_k·exp(−iθ)|², for θ = 0, π/2, π and 3π/2."""
+def textbook_abcd(telescopes, only=None):
+    """Each output is |E_j + E_k·exp(−iθ)|², for θ = 0, π/2, π and 3π/2. Pairs count from 0."""
     pairs = list(combinations(range(telescopes), 2))
     rows = np.zeros((len(pairs), 4, telescopes**2))
     for baseline, pair in enumerate(pairs):
@@ -19,11 +19,11 @@ def textbook_abcd(telescopes):
         rows[baseline, :, pair] = 1
         rows[baseline, :, telescopes + baseline] = 2 * turn.real
         rows[baseline, :, telescopes + len(pairs) + baseline] = -2 * turn.imag
-    return rows.reshape(-1, telescopes**2)
+    return rows[[only is None or pair in only for pair in pairs]].reshape(-1, telescopes**2)
 
 
-def calibration(telescopes=4, wavelengths=WAVELENGTHS, taps=TAPS, **more):
-    v2pm = np.tile(textbook_abcd(telescopes), (len(wavelengths), 1, 1))
+def calibration(telescopes=4, wavelengths=WAVELENGTHS, taps=TAPS, only=None, **more):
+    v2pm = np.tile(textbook_abcd(telescopes, only), (len(wavelengths), 1, 1))
     taps = np.resize(taps, (telescopes, np.shape(taps)[1]))
     return ftcore.Calibration(wavelengths, v2pm, taps, **more)
 

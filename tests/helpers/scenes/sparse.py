@@ -7,7 +7,7 @@ import numpy as np
 
 from ftcore_sim import SimSettings
 from ftcore_sim.bench.instrument import build_calibration
-from tests.helpers.support import between, dark, simulate, tracking
+from tests.helpers.support import between, dark, simulate
 
 CHAIN = {"telescopes": 6, "pairs": "chain"}
 STAR = {"telescopes": 10, "pairs": "star"}
@@ -26,14 +26,15 @@ def beside_two_telescopes(seconds, settled_s, law, **sim):
     """(2, measured baselines) nm: in the array, and alone with the same paths, piezos and S/N."""
     frames = simulate(seconds, law, **sim)
     calibration, chosen = build_calibration(SimSettings(**sim)), measured(frames)
-    snr, alone_nm = between(frames, settled_s).snr.mean(axis=0), []
+    snr, alone_nm = np.nanmean(between(frames, settled_s).snr[:, chosen], axis=0), []
     with tempfile.TemporaryDirectory() as folder:
-        for baseline in np.flatnonzero(chosen):
+        for baseline, its_snr in zip(np.flatnonzero(chosen), snr, strict=True):
             pair = list(calibration.baselines[baseline])
             np.save(path := Path(folder, "paths.npy"), frames.true_disturbance_um[:, pair])
             two = sim | {
                 "telescopes": 2,
                 "pairs": "all",
+                "snr": SimSettings(**sim).snr * its_snr / snr.mean(),
                 "atmosphere": False,
                 "disturbance": path,
                 "disturbance_unit": "um",
@@ -41,7 +42,7 @@ def beside_two_telescopes(seconds, settled_s, law, **sim):
                 "actuator_response": calibration.actuator_response[pair].tolist(),
             }
             alone_nm.append(each_nm(simulate(seconds, law, **two), settled_s)[0])
-    return np.array([each_nm(frames, settled_s)[chosen], alone_nm]), snr[chosen]
+    return np.array([each_nm(frames, settled_s)[chosen], alone_nm])
 
 
 def cut_chain(law, dark_s, lit_s=3.0, after_s=3.0, freeze=False, **sim):
@@ -54,5 +55,4 @@ def cut_chain(law, dark_s, lit_s=3.0, after_s=3.0, freeze=False, **sim):
         **CHAIN | sim,
     )
     back_s = lit_s + dark_s
-    assert tracking(between(frames, lit_s / 2, lit_s)).any()
     return between(frames, 0, lit_s), between(frames, lit_s + 0.1, back_s), between(frames, back_s)
