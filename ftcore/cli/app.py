@@ -131,7 +131,9 @@ def bench(
 
     checked_duration(duration)
     settings = load_settings(config, assignments, backend="sim", sim={"lockstep": False})
-    settings = without(settings, "actuators", "delay_lines", "calibration", "plugins", "record")
+    settings = without(
+        settings, "actuators", "delay_lines", "calibration", "plugins", "record", "sensor_sources"
+    )
     log_to_console()
     # Once is enough to hear of each lock.
     figures = time_both_loops(with_priority(settings), duration, lambda: log.setLevel("WARNING"))

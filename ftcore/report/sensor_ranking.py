@@ -88,7 +88,7 @@ class CrossSpectra:
         return None
 
     def _ranking(self, length: int, telescopes: list[int]) -> Ranking:
-        cycles = np.fft.rfftfreq(length)[_FIRST_BIN:-1]
+        cycles = np.fft.rfftfreq(length)[_FIRST_BIN:-1].astype(float)
         frequency_hz, width_hz = cycles / self._period_s, 1 / (length * self._period_s)
         to_density = (
             2 * self._period_s / np.sum(hann(length) ** 2) / (2 * np.sin(np.pi * cycles)) ** 2
@@ -129,7 +129,7 @@ def _without_glitches(readings: Array) -> Array:
 
 def _peaks(frequency_hz: Array, density: Array) -> list[tuple[float, Array]]:
     """Each takes the bins that the window, or a lightly damped resonance, spreads it over."""
-    left, peaks = density.copy(), []
+    left, peaks = density.copy(), list[tuple[float, Array]]()
     while len(peaks) < _PEAKS and left.max() > 0.01 * density.max():
         top_hz = frequency_hz[np.argmax(left)]
         reach_hz = max(2.1 * (frequency_hz[1] - frequency_hz[0]), 0.08 * top_hz)

@@ -91,7 +91,7 @@ def take_second_differences(vibration: Vibration) -> None:
 
 @kernel
 def _next_um(vibration: Vibration, line: int, random: Random) -> float:
-    path_um: float = vibration.drive_um[line] * normal(random)
+    path_um = vibration.drive_um[line] * normal(random)
     path_um += vibration.first_lag[line] * vibration.path_um[line]
     path_um += vibration.second_lag[line] * vibration.previous_um[line]
-    return path_um
+    return float(path_um)
