@@ -11,10 +11,12 @@ from ftcore.control.driving.actuators import Actuators
 from ftcore.control.driving.delay_lines import DelayLines
 from ftcore.control.driving.orders import Orders, Setpoint
 from ftcore.control.driving.response import Response
+from ftcore.control.estimating.feedforward import Feedforward
 from ftcore.control.estimating.history import History
 from ftcore.control.estimating.integrator import Integrator, reset_integrator, shift_integrator
 from ftcore.control.estimating.kalman import Kalman, reset_kalman, shift_disturbance
 from ftcore.control.estimating.model import Model
+from ftcore.control.estimating.rivals import Rivals
 from ftcore.control.estimating.watchdog import Watchdog
 from ftcore.control.finding.delay_scan import Scan, clear_scan
 from ftcore.control.finding.envelope import Envelope
@@ -28,6 +30,7 @@ from ftcore.control.geometry import Geometry, across
 from ftcore.control.laws import Law
 from ftcore.control.sensing.closure import Closures
 from ftcore.control.sensing.group_delay import GroupDelay, clear_group_delay
+from ftcore.control.sensing.readings import Readings
 from ftcore.control.sensing.sensor import Sensor
 from ftcore.control.settings import ControlSettings
 
@@ -64,6 +67,9 @@ class Core(Struct):
     kalman: Kalman
     integrator: Integrator
     watchdog: Watchdog
+    screened: Readings
+    feedforward: Feedforward
+    rivals: Rivals
     offsets: Response  # the part of each recent command that was not to cancel the disturbance
     setpoint: Setpoint
     actuators: Actuators
@@ -93,6 +99,7 @@ class Core(Struct):
         in_use = joined_telescopes(settings.telescopes, calibration)
         lobes = describe_lobes(calibration)
         lines = DelayLines(calibration, settings, delay_line_range_um, delay_line_speed_um_per_s)
+        kalman = Kalman(telescopes, model_order(settings, telescopes) + 1)
         super().__init__(
             telescopes,
             law=Law(settings),
@@ -115,9 +122,12 @@ class Core(Struct):
             visibility=Visibility(calibration, settings, lobes),
             envelope=Envelope(baselines, lobes),
             search=Search(calibration, settings, lobes, lines.top_speed_um),
-            kalman=Kalman(telescopes, model_order(settings, telescopes) + 1),
+            kalman=kalman,
             integrator=Integrator(calibration, settings),
             watchdog=Watchdog(calibration),
+            screened=Readings(len(sensors)),
+            feedforward=Feedforward(sensors, kalman, calibration.central_wavelength),
+            rivals=Rivals(kalman),
             offsets=Response(calibration),
             setpoint=Setpoint(calibration, settings),
             actuators=Actuators(calibration, settings),

@@ -16,6 +16,7 @@ class Law(Struct):
     leans_on_prediction: bool  # to linearise a faint phase, and to unwrap a far one
     adapts_windows: bool  # The group delay's follows the S/N, and the closures' is long.
     follows_drift: bool  # Dispersion is not taken for a jump.
+    uses_sensors: bool  # of vibration
 
     def __init__(self, settings: ControlSettings) -> None:
         traits = list(Law.__annotations__)

@@ -24,6 +24,13 @@ from ftcore.control.sensing.sensor import screen, sense, set_corrector
 from ftcore.control.stages.acquire import forget_fringes, review_links
 from ftcore.control.stages.centre import track_white_light, update_phase_closures
 from ftcore.control.stages.command import command, repeat_command
+from ftcore.control.stages.feed import (
+    feed,
+    judge_sensors,
+    propagate_sensed,
+    restart_sensed,
+    uses_sensors,
+)
 from ftcore.control.stages.guard import guard
 from ftcore.control.stages.innovate import innovate, reject_outliers
 from ftcore.control.stages.report import write_report
@@ -57,12 +64,12 @@ def act(core: Core, quality: int) -> None:
     A frame that is invalid or was missed is a prediction-only step.
     """
     valid = quality == SEEN
-    for channel in range(len(core.readings)):
-        core.sensor_report.sensor_readings[channel] = core.readings[channel]
-        core.history.row.readings[channel] = core.readings[channel]
-        core.readings[channel] = math.nan
+    if len(core.readings):
+        feed(core)
     if core.closed:
         _track(core, blind=core.orders.hold or not valid)
+    if len(core.readings):
+        judge_sensors(core)
     if quality == MISSED:
         repeat_command(core)
     else:
@@ -80,6 +87,8 @@ def prepare(core: Core) -> None:
             guard(core)
         if core.law.predicts:
             propagate(core.kalman, core.model)
+        if core.model.has_sensed_path:
+            propagate_sensed(core)
     core.frame += 1
 
 
@@ -107,6 +116,7 @@ def _start_afresh(core: Core) -> None:
     forget_zero(core.white_light)
     fill(core.white_light.dispersion_um, math.nan)
     rest_on_mirrors(core, 0.0)
+    restart_sensed(core)
 
 
 @kernel
@@ -147,7 +157,8 @@ def _track(core: Core, blind: bool) -> None:
         update_phase_closures(core)
     innovate(core)
     if core.law.predicts:
-        update_estimate(core.kalman, core.innovation_um, core.weights, core.model.noise_share)
+        share = core.model.sensed_noise_share if uses_sensors(core) else core.model.noise_share
+        update_estimate(core.kalman, core.innovation_um, core.weights, share)
     else:
         integrate(core.integrator, core.geometry, core.innovation_um, core.weights)
     if not blind:

@@ -68,7 +68,7 @@ def plan_reign(
     anew = ["history"]
     anew += windows if new_windows else ()
     anew += ("sensor", "scan", "envelope") if relinks else ()
-    anew += ("model", "offered_model", "watchdog") if new_model else ()
+    anew += ("model", "offered_model", "watchdog", "feedforward", "rivals") if new_model else ()
     return Reign(
         core,
         plan_copies(running, twin, core, [getattr(core, name) for name in anew]),

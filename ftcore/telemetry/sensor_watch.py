@@ -18,9 +18,9 @@ _WHY = {
     Verdict.USELESS: "no help in predicting the path",
     Verdict.DEAD: "the reading never changes",
     Verdict.STUCK: "the reading has stopped changing",
-    Verdict.GLITCHING: "too many readings are wild",
+    Verdict.GLITCHING: "some readings are wild",
     Verdict.LATE: "the readings come too late to help",
-    Verdict.LOST: "too many readings are missing",
+    Verdict.LOST: "the readings have stopped coming",
     Verdict.IGNORED: "only the adaptive law uses sensors",
 }
 

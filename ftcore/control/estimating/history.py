@@ -25,7 +25,7 @@ class HistoryRow(Struct):
     smoothed_um: Floats1  # (modes,) of SMOOTHING_FRAMES ago, knowing the frames since
     group: Ints1  # (telescopes,) labels, alike for those that are linked together
     command_um: Floats1  # (telescopes,)
-    readings: Floats1  # (sensors,) as they came
+    reading_steps: Floats1  # (sensors,) as the loop took them; NaN while a channel is left out
 
 
 class History(Struct):
@@ -42,7 +42,7 @@ class History(Struct):
             smoothed_um=np.zeros(telescopes - 1),
             group=np.zeros(telescopes),
             command_um=np.zeros(telescopes),
-            readings=np.zeros(sensors),
+            reading_steps=np.zeros(sensors),
         )
         super().__init__(
             open_loop_um=np.full(baselines, np.nan), row=row, ring=Ring(frames + _SPARE_ROWS, row)

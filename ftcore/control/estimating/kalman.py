@@ -20,7 +20,7 @@ from ftcore.control.algebra import (
     solve_lower,
     subtract_gram,
 )
-from ftcore.control.estimating.model import Model, plain_rung
+from ftcore.control.estimating.model import Model
 from ftcore.control.geometry import mode_matrix
 
 # A baseline with no fringes "measures" its own prediction, to 100 µm. That leaves the estimate
@@ -195,8 +195,15 @@ def follow_gusts(kalman: Kalman, model: Model) -> None:
     excess = min(surprise / kalman.modes, _MOST_SURPRISE) - _TOLERATED_SURPRISE
     roughness = kalman.roughness + excess * (_CLIMB_RUNGS if excess > 0 else _DESCENT_RUNGS)
     # In this order, a NaN gives the lowest rung, and no index outside the ladder.
-    kalman.roughness = min(roughness, plain_rung(model) - 0.01) if roughness > 0 else 0.0
+    kalman.roughness = min(roughness, model.ladder - 0.01) if roughness > 0 else 0.0
     kalman.rung = int(kalman.roughness)
+
+
+@kernel
+def push_lag(kalman: Kalman, paths_um: Floats2) -> None:
+    """Make every lag of a state a frame older. The newest stays as it was."""
+    start = address_of(paths_um)
+    move_bytes(start + 8 * kalman.modes, start, 8 * (kalman.states - kalman.modes))
 
 
 @kernel
@@ -206,8 +213,7 @@ def propagate(kalman: Kalman, model: Model) -> None:
     transition, process_noise = model.transition[kalman.rung], model.process_noise[kalman.rung]
     for mode in range(modes):
         kalman.newest[mode] = dot_rows(transition, mode, kalman.estimate, 0)
-    estimate = address_of(kalman.estimate)
-    move_bytes(estimate + 8 * modes, estimate, 8 * (states - modes))
+    push_lag(kalman, kalman.estimate)
     for mode in range(modes):
         kalman.estimate[0, mode] = kalman.newest[mode]
 

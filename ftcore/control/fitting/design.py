@@ -1,14 +1,15 @@
 """From an autoregression on the modes' steps to the matrices that the step uses."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ftcore.base.sensors import LEARNING, USED
 from ftcore.calibration import Calibration
 from ftcore.compiled.lanes import padded
 from ftcore.control.driving.response import mean_delay_frames, unit_taps
-from ftcore.control.estimating.model import Model
+from ftcore.control.estimating.model import SENSOR_LAGS, SHORT_LAGS, Model
 from ftcore.control.fitting.gusts import with_gusts
 from ftcore.control.geometry import mode_matrix
 from ftcore.control.laws import Law
@@ -38,6 +39,26 @@ class Autoregression(NamedTuple):
     coefficients: Array  # (order, modes, modes), on the steps of the modes' paths
     noise: Array  # (modes, modes) µm²
     noise_share: float = 1.0
+
+
+class Sensed(NamedTuple):
+    """What a fit learned of the vibration sensors. `Model` says what each array does."""
+
+    verdicts: NDArray[np.int64]
+    forecast: Array
+    taps: Array
+    gain: Array
+    step_gain: Array
+    ratio: float = 1.0
+    rest: Autoregression | None = None  # of what the sensed path leaves
+    rivals: tuple[Array, ...] = ()  # coefficients, as in an `Autoregression`
+
+    @classmethod
+    def nothing(cls, sensors: int, telescopes: int) -> "Sensed":
+        taps = (np.zeros((lags, sensors)) for lags in (SHORT_LAGS, SENSOR_LAGS, SHORT_LAGS))
+        forecast, long, gain = taps
+        step_gain = np.zeros((telescopes, SHORT_LAGS))
+        return cls(np.full(sensors, LEARNING), forecast, long, gain, step_gain)
 
 
 def model_order(settings: ControlSettings, telescopes: int) -> int:
@@ -76,25 +97,29 @@ def build_model(
     taps: Array | None = None,
     caution: float = 1.0,
     sensors: tuple[int, ...] = (),
+    sensed: Sensed | None = None,
 ) -> Model:
     """By default, with the prior and the calibrated taps. Caution makes the commands gentler."""
     fitted = fitted or prior(calibration, settings)
     taps = unit_taps(calibration) if taps is None else taps
-    rungs = [(fitted.coefficients, fitted.noise)]
+    sensed = sensed or Sensed.nothing(len(sensors), calibration.telescopes)
+    rungs, ladder = [(fitted.coefficients, fitted.noise)], 1
     if Law(settings).is_guarded:
-        rungs += with_gusts(fitted.coefficients, fitted.noise, calibration.central_wavelength)
+        rungs = _ladder(fitted, calibration)
+        ladder = len(rungs)
+        if sensors:
+            rungs += _ladder(sensed.rest, calibration) if sensed.rest else rungs
         rungs.append(_plain(prior(calibration, settings)))
     transitions = [path_transition(coefficients) for coefficients, _ in rungs]
     modes = mode_matrix(calibration.telescopes)
     if Law(settings).plans_ahead:
-        gains = [optimal_command(row / row.sum(), STEP_PENALTY * caution**2) for row in taps]
-        on_future, memory_gain = map(np.array, zip(*gains, strict=True))
+        on_future, memory_gain = plan_commands(taps, caution)
         futures = [modes @ predictors(one, on_future.shape[1]) for one in transitions]
         command_gain = np.einsum("jh,rhjs->rjs", on_future, futures)
     else:  # eq. command
         ahead = prediction_frames(calibration, settings)
         command_gain = -modes @ predictors(transitions[0], ahead)[-1:]
-        memory_gain = np.zeros_like(taps)
+        on_future = memory_gain = np.zeros_like(taps)
     return Model(
         noise_share=fitted.noise_share,
         taps=taps,
@@ -103,7 +128,33 @@ def build_model(
         process_noise=[(noise + noise.T) / 2 for _, noise in rungs],
         command_gain=_pad(command_gain),
         memory_gain=memory_gain,
+        ladder=ladder,
+        sensed_path_gain=on_future.sum(axis=1),
+        **_for_sensors(sensed, fitted),
     )
+
+
+def _ladder(fitted: Autoregression, calibration: Calibration) -> list[tuple[Array, Array]]:
+    first = fitted.coefficients, fitted.noise
+    return [first, *with_gusts(*first, calibration.central_wavelength)]
+
+
+def _for_sensors(sensed: Sensed, fitted: Autoregression) -> dict[str, Any]:
+    rivals = np.zeros((2 if len(sensed.verdicts) else 0, *fitted.coefficients.shape))
+    for rival, coefficients in zip(rivals, sensed.rivals, strict=False):
+        rival[: len(coefficients)] = coefficients
+    shape = -1, *path_transition(fitted.coefficients).shape
+    return {
+        "has_sensed_path": USED in sensed.verdicts,
+        "sensor_ratio": sensed.ratio,
+        "sensed_noise_share": (sensed.rest or fitted).noise_share,
+        "sensor_verdict": sensed.verdicts,
+        "sensor_taps": _pad(sensed.taps),
+        "sensor_forecast": _pad(sensed.forecast),
+        "sensor_gain": _pad(sensed.gain),
+        "sensed_step_gain": sensed.step_gain,
+        "rival_transition": _pad(np.reshape([path_transition(one) for one in rivals], shape)),
+    }
 
 
 def _plain(first: Autoregression) -> tuple[Array, Array]:
@@ -131,6 +182,13 @@ def predictors(transition: Array, horizon: int) -> Array:
     return np.array(rows)
 
 
+def plan_commands(taps: Array, caution: float) -> tuple[Array, Array]:
+    """Each actuator's gains: (telescopes, frames) on the coming path, and on its last commands."""
+    gains = [optimal_command(row / row.sum(), STEP_PENALTY * caution**2) for row in taps]
+    on_future, on_commands = map(np.array, zip(*gains, strict=True))
+    return on_future, on_commands
+
+
 def optimal_command(taps: Array, step_penalty: float) -> tuple[Array, Array]:
     """The command that leaves one actuator the least residual over the coming frames.
 
@@ -150,4 +208,4 @@ def optimal_command(taps: Array, step_penalty: float) -> tuple[Array, Array]:
 
 
 def _pad(rows: Array) -> Array:
-    return np.pad(rows, ((0, 0), (0, 0), (0, padded(rows.shape[2]) - rows.shape[2])))
+    return np.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, padded(rows.shape[-1]) - rows.shape[-1])])

@@ -15,6 +15,7 @@ from ftcore.control.estimating.model import Model
 from ftcore.control.fitting.design import Array, Autoregression, build_model, model_order, prior
 from ftcore.control.fitting.diagnosis import diagnose, differ_enough
 from ftcore.control.fitting.refusal import FitRefusedError, TooFewFramesError
+from ftcore.control.fitting.sensed import fit_sensors
 from ftcore.control.fitting.series import measured_series
 from ftcore.control.fitting.vector import fit_vector
 from ftcore.control.laws import Law
@@ -76,13 +77,22 @@ class Fitter:
             try:
                 fitted, recovery = self._fit(rows)
                 caution = _CAUTION_PER_FALL ** max(self._falls - 1, 0.0)
-                model = build_model(self._calibration, self._settings, fitted, self._taps, caution)
+                model = self._build(rows, fitted, caution)
             except ValueError as error:  # Includes numpy's LinAlgError, and values not finite.
                 raise FitRefusedError(f"the fit failed: {error}") from None
         self._serial += 1
         self._falls = max(self._falls - _FALLS_FORGOTTEN_PER_FIT, 0.0)
         model.serial, model.episode = self._serial, episode
         return Fit(model, recovery)
+
+    def _build(self, rows: NDArray[Any], fitted: Autoregression, caution: float) -> Model:
+        sensors, taps, sensed = self._sensors, self._taps, None
+        # After a fall, the open loop in these rows rests on taps that are in doubt.
+        if sensors and self._law.uses_sensors and not rows["fallen_back"][-1]:
+            series = measured_series(rows)
+            sensed = fit_sensors(series, rows["reading_steps"], sensors, fitted, taps, caution)
+        calibration, settings = self._calibration, self._settings
+        return build_model(calibration, settings, fitted, taps, caution, sensors, sensed)
 
     def _fit(self, rows: NDArray[Any]) -> tuple[Autoregression, Recovery | None]:
         if not self._law.fits_jointly:

@@ -13,7 +13,9 @@ from ftcore.control.driving.delay_lines import (
 )
 from ftcore.control.driving.orders import advance_setpoint
 from ftcore.control.driving.response import age, issue, through
+from ftcore.control.estimating.feedforward import sensed_command
 from ftcore.control.estimating.kalman import disturbance
+from ftcore.control.estimating.model import is_sensed_rung
 from ftcore.control.estimating.watchdog import advance_dither, is_gentle
 
 
@@ -99,6 +101,8 @@ def _predicted(core: Core, telescope: int) -> float:
     """−F·L, and for `adaptive` an allowance for the commands that are still on their way."""
     model, kalman = core.model, core.kalman
     command_um = dot_rows(model.command_gain[kalman.rung], telescope, kalman.estimate, 0)
+    if is_sensed_rung(model, kalman.rung):
+        command_um += sensed_command(core.feedforward, model, kalman, telescope)
     issued_um = through(model.memory_gain, core.actuators.response, telescope)
     command_um += issued_um * model.actuator_gain[telescope]
     return float(command_um - through(model.memory_gain, core.offsets, telescope))

@@ -15,6 +15,7 @@ from ftcore.control.estimating.watchdog import (
     set_fallback,
     watch,
 )
+from ftcore.control.stages.feed import adopt_sensed, choose_ladder
 from ftcore.control.stages.innovate import phase_error
 
 
@@ -26,6 +27,7 @@ def adopt_model(core: Core) -> None:
     if core.watchdog.fallen_back:
         _recover(core)
     copy_words(core.offered_model.words, core.model.words)
+    adopt_sensed(core)
 
 
 @kernel
@@ -54,6 +56,7 @@ def guard(core: Core) -> None:
         core.kalman.rung = plain_rung(core.model)
     else:
         follow_gusts(core.kalman, core.model)
+        choose_ladder(core)
 
 
 @kernel
