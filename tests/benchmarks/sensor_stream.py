@@ -29,9 +29,9 @@ WAYS = {"no sensors": None, "the newest sample": False, "the frame's mean": True
 @entry
 def play(view: View, readings: Floats2, first_ns: int, step_ns: int, end_ns: int) -> None:
     """Each row is written once its time has come, and never before."""
-    while (time_ns := now_ns()) < end_ns:
+    while now_ns() < end_ns:
         read_header(view)
-        row = (time_ns - first_ns) // step_ns
+        row = (now_ns() - first_ns) // step_ns
         write_frame(view, readings[row % len(readings)])
         sleep_ns(max(first_ns + (row + 1) * step_ns - now_ns(), 0))
 
