@@ -11,12 +11,6 @@ MAX_CURVATURE_RAD = 1e4
 MAX_WAVEFORMS = 4
 MAX_WAVEFORM_SAMPLES = 512
 MAX_FRAMES_PER_SAMPLE = 1_000_000
-_LONG_STROKE_UM = 9.0
-
-
-def is_short(stroke_um: float | None) -> bool:
-    """Whether the sky alone can use up this stroke, so that delay lines must carry every move."""
-    return stroke_um is not None and stroke_um < _LONG_STROKE_UM
 
 
 class ControlSettings(Section):

@@ -13,7 +13,8 @@ import numpy as np
 
 from ftcore.base.errors import BusyError, InputError, suggestion
 from ftcore.calibration import Calibration
-from ftcore.control.settings import ControlSettings, is_short
+from ftcore.calibration.limits import is_short
+from ftcore.control.settings import ControlSettings
 from ftcore.events import Event
 from ftcore.runtime.arbiter import Arbiter, Source
 from ftcore.runtime.commands import Command, Outcome

@@ -11,6 +11,7 @@ from ftcore import events
 from ftcore.base.baselines import baseline_names
 from ftcore.base.state import STATES, State
 from ftcore.calibration import Calibration
+from ftcore.calibration.limits import is_short
 from ftcore.telemetry.block import Telemetry
 from ftcore.telemetry.camera_watch import CameraWatch
 from ftcore.telemetry.noticing import Reminders, changes
@@ -24,9 +25,7 @@ _FELL_BACK = (
     "the loop was amplifying, most likely from actuator latency or gain that the calibration "
     "does not have; it is on a gentle integrator while it measures them"
 )
-_OUT_OF_REACH = (
-    ", short of the white-light fringe of telescope {}. Only a delay line can bring that in reach"
-)
+_OUT_OF_REACH = ", with no lock on telescope {}. Fringes beyond it need a move of the delay lines"
 _DOUBTED = (
     "; it saw faint fringes on {}, but they could be a side lobe. Widen control.search_range_um, "
     "or if the star is resolved, give control.max_visibility"
@@ -38,6 +37,7 @@ class Monitor:
         self._sensors = sensors
         self._baselines = len(calibration.baselines)
         self._fringe_um = calibration.central_wavelength
+        self._is_short = is_short(calibration.stroke)
         self._camera = CameraWatch(calibration)
         self._partial = PartialLocks(calibration)
         self._state = State.IDLE
@@ -139,11 +139,21 @@ class Monitor:
             if self._fallen_back:
                 yield events.FellBack(int(block["frame"][row]), _FELL_BACK)
         frame = int(block["frame"][-1])
-        if block["saturated"].any() and self._reminders.is_due(events.StrokeExhausted, frame):
+        if self._is_out_of_stroke(block) and self._reminders.is_due(events.StrokeExhausted, frame):
             message = "the actuators are at the end of their stroke"
             if missing := ", ".join(map(str, _without_lock(block, block["saturated"].argmax()))):
                 message += _OUT_OF_REACH.format(missing)
             yield events.StrokeExhausted(frame, message)
+
+    def _is_out_of_stroke(self, block: Telemetry) -> bool:
+        """A short stroke often ends for a moment, while the delay lines are making room."""
+        saturated = block["saturated"]
+        if not saturated.any():
+            return False
+        if self._is_short and np.ptp(block["delay_line_um"], axis=0).any():
+            is_holding = block["state"] == STATES.index(State.HOLDING)
+            return bool((saturated & is_holding & block["locked"].any(axis=1)).any())
+        return True
 
 
 def row_facts(row: Any, period_s: float) -> dict[str, Any]:

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from ftcore.calibration import Calibration
+from ftcore.calibration.limits import is_short
 from ftcore.compiled import Floats1, Struct, kernel
 from ftcore.control.algebra import clamp
 from ftcore.control.driving.response import Response, age
-from ftcore.control.settings import ControlSettings, is_short
+from ftcore.control.settings import ControlSettings
 
 _SEARCH_SHARE_OF_STROKE = 0.95  # The rest is left for tracking.
 _SETPOINT_SHARE_OF_STROKE = 0.7

@@ -4,10 +4,11 @@ import math
 from typing import NamedTuple
 
 from ftcore.calibration import Calibration
+from ftcore.calibration.limits import is_short
 from ftcore.compiled import Bools1, Floats1, Ints1, Struct, kernel
 from ftcore.control.algebra import clamp, mean
 from ftcore.control.driving.response import mean_delay_frames
-from ftcore.control.settings import ControlSettings, is_short
+from ftcore.control.settings import ControlSettings
 
 _SEARCH_HURRY = 5.0
 _VELOCITY_MEMORY_FRAMES = 8

@@ -90,7 +90,7 @@ class Search(Struct):
     hop_um: float
     hops_left: Ints1  # (telescopes,) by the label of the group
     hop_baseline: Ints1
-    hop_from_um: Floats1  # the actuators' path difference at which the fringes were seen
+    hop_from_um: Floats1  # the actuators' path difference where it saw them, then where it stopped
     hop_side: Floats1
 
     def __init__(
@@ -241,6 +241,7 @@ def next_hop(search: Search, label: int, position_um: float) -> float:
     search.hops_left[label] -= 1
     if search.hops_left[label]:
         search.hop_side[label] = 1.0 if position_um > search.hop_from_um[label] else -1.0
+        search.hop_from_um[label] = position_um
     search.hop_side[label] = -search.hop_side[label]
     return float(search.hop_from_um[label] + search.hop_side[label] * search.hop_um)
 

@@ -7,7 +7,7 @@ central one has been seen, the star may be a point, and only fringes that bright
 import math
 
 from ftcore.calibration import Calibration
-from ftcore.calibration.fluxes import flux_balance, separates_fluxes
+from ftcore.calibration.fluxes import flux_balance, flux_confusion, separates_fluxes
 from ftcore.compiled import Floats1, Ints1, Struct, kernel
 from ftcore.control.algebra import fill
 from ftcore.control.finding.links import NOISE_POWER
@@ -19,6 +19,7 @@ _FORGET_AFTER_S = 10.0  # Longer than a chop, and shorter than a change of star.
 _MAX_KNOWN_SHARE = 0.8
 _SLIP_SHARE = 0.8  # Of that: a loop that has slipped to another lobe sits on its very top.
 _SLIP_FRAMES = 24.0
+_FADE_S = 0.25  # Longer than the injection's dips.
 _STEADY_FLUX_SHARE = 0.6
 # With only sums of the fluxes, the others' light makes a baseline seem brighter or fainter.
 _SUMMED_FLUX_DOUBT = 1.5
@@ -26,8 +27,13 @@ _SUMMED_FLUX_DOUBT = 1.5
 
 class Visibility(Struct):
     unknown_floor: float
+    shares_all_flux: bool  # Only the sum over all telescopes is known.
+    telescopes: int
+    flux_doubt: float  # that `unknown_floor` allows for
     known_share: float
     slip_share: float
+    fade_share: float  # Where fluxes are in doubt, a smaller fall must last longer. Otherwise zero.
+    fade_frames: float
     repeat_um: float
     fade_um: float
     keep: float
@@ -37,17 +43,24 @@ class Visibility(Struct):
     weight: Floats1
     seen_frame: Ints1
     shortfall: Floats1  # about how many frames have lately been too faint
+    fading: Floats1  # the same, by `fade_share`
 
     def __init__(self, calibration: Calibration, settings: ControlSettings, lobes: Lobes) -> None:
         doubt = 1.0 if separates_fluxes(calibration) else _SUMMED_FLUX_DOUBT
         never_brighter = flux_balance(calibration)[calibration.measured].all()
         known_share = min(lobes.sure_share, _MAX_KNOWN_SHARE)
-        brightest = settings.max_visibility * (1.0 if never_brighter else doubt)
+        flux_doubt = 1.0 if never_brighter else doubt
+        unknown_fluxes = round(flux_confusion(calibration).trace())
         super().__init__(
             len(calibration.baselines),
-            unknown_floor=lobes.sure_share * brightest,
+            unknown_floor=lobes.sure_share * (settings.max_visibility * flux_doubt),
+            shares_all_flux=unknown_fluxes == calibration.telescopes - 1,
+            telescopes=calibration.telescopes,
+            flux_doubt=flux_doubt,
             known_share=known_share,
             slip_share=_SLIP_SHARE * known_share / doubt**2,
+            fade_share=_SLIP_SHARE * known_share * (doubt > 1),
+            fade_frames=max(_FADE_S / calibration.frame_period, _SLIP_FRAMES),
             repeat_um=lobes.repeat_um,
             fade_um=lobes.fade_um,
             keep=1 - calibration.frame_period / _MEMORY_S,
@@ -78,14 +91,22 @@ def learn_visibility(
 
 
 @kernel
-def believable_above(visibility: Visibility, baseline: int, frame: int, target_um: float) -> float:
-    """The visibility that only the white-light fringe can exceed."""
+def believable_above(
+    visibility: Visibility, baseline: int, frame: int, target_um: float, apart: float
+) -> float:
+    """The visibility that only the white-light fringe can exceed.
+
+    `apart` is one that two other telescopes have. The light in their fringes is not this pair's.
+    """
     if is_known(visibility, baseline, frame):
         share = visibility.known_share * _envelope(visibility, target_um)
         return share * math.sqrt(_squared(visibility, baseline))
     # A setpoint moves an alias towards the middle of the envelope.
     nearer = 2 * abs(target_um) / visibility.repeat_um
-    return visibility.unknown_floor + max(1 - visibility.unknown_floor, 0.0) * nearer
+    floor = visibility.unknown_floor
+    if visibility.shares_all_flux:
+        floor *= min(max(visibility.telescopes / 2 - apart, 1.0) / visibility.flux_doubt, 1.0)
+    return floor + max(1 - floor, 0.0) * nearer
 
 
 @kernel
@@ -94,16 +115,24 @@ def has_slipped(
 ) -> bool:
     """Whether a linked baseline's fringes have faded while its light has not."""
     usual_power = visibility.unit_power[baseline] / visibility.weight[baseline]
+    shortfall, fading = visibility.shortfall, visibility.fading
     if unit_power > _STEADY_FLUX_SHARE * usual_power:
-        share = visibility.slip_share * _envelope(visibility, target_um)
-        least_power = share**2 * _squared(visibility, baseline) * unit_power
-        sigmas = (least_power + NOISE_POWER - frame_snr**2) / (2 * math.sqrt(least_power + 1))
-        shortfall = visibility.shortfall[baseline] + min(max(sigmas, -4.0), 1.0)
-        visibility.shortfall[baseline] = max(shortfall, 0.0)
-    if visibility.shortfall[baseline] < _SLIP_FRAMES:
+        envelope, squared = _envelope(visibility, target_um), _squared(visibility, baseline)
+        least_power = (visibility.slip_share * envelope) ** 2 * squared * unit_power
+        shortfall[baseline] = _add_shortfall(shortfall[baseline], least_power, frame_snr)
+        if visibility.fade_share:
+            least_power = (visibility.fade_share * envelope) ** 2 * squared * unit_power
+            fading[baseline] = _add_shortfall(fading[baseline], least_power, frame_snr)
+    if shortfall[baseline] < _SLIP_FRAMES and fading[baseline] < visibility.fade_frames:
         return False
-    visibility.shortfall[baseline] = 0.0
+    shortfall[baseline] = fading[baseline] = 0.0
     return True
+
+
+@kernel
+def _add_shortfall(shortfall: float, least_power: float, frame_snr: float) -> float:
+    sigmas = (least_power + NOISE_POWER - frame_snr**2) / (2 * math.sqrt(least_power + 1))
+    return max(shortfall + min(max(sigmas, -4.0), 1.0), 0.0)
 
 
 @kernel
@@ -112,7 +141,8 @@ def follow_visibility(
 ) -> None:
     """Average in a frame on the white-light fringe, unless it may be the start of a slip."""
     visibility.seen_frame[baseline] = frame
-    if visibility.shortfall[baseline] < _SLIP_FRAMES / 4:
+    is_fading = visibility.fading[baseline] > visibility.fade_frames / 4
+    if visibility.shortfall[baseline] < _SLIP_FRAMES / 4 and not is_fading:
         keep = visibility.keep
         visibility.power[baseline] = keep * visibility.power[baseline] + frame_snr**2 - NOISE_POWER
         visibility.unit_power[baseline] = keep * visibility.unit_power[baseline] + unit_power

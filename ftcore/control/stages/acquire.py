@@ -1,5 +1,7 @@
 """Gain and lose baselines. One that joins two groups must be surely on the central lobe."""
 
+import math
+
 from ftcore.compiled import kernel
 from ftcore.control.algebra import fill
 from ftcore.control.core import Core, shift_estimate, unlink
@@ -30,6 +32,7 @@ from ftcore.control.stages.innovate import phase_error
 
 _MIN_MEMORY_SAMPLES = 3.0
 _OUTSHONE_POWER = 4.0
+_SURE_SIGMAS = 3.0
 
 
 @kernel
@@ -143,7 +146,22 @@ def _is_believable(core: Core, baseline: int) -> bool:
             if rival and latest_fringe_power(scan, core.sensor, other) > limit:
                 return False
     target_um = across(geometry, core.target_um, baseline)
-    return outshines(scan, believable_above(core.visibility, baseline, core.frame, target_um))
+    apart = _visibility_apart(core, baseline) if core.visibility.shares_all_flux else 0.0
+    least = believable_above(core.visibility, baseline, core.frame, target_um, apart)
+    return outshines(scan, least)
+
+
+@kernel
+def _visibility_apart(core: Core, baseline: int) -> float:
+    """The highest that this frame surely shows on a baseline with neither of these telescopes."""
+    geometry, sensor = core.geometry, core.sensor
+    ends, highest = (geometry.first[baseline], geometry.second[baseline]), 0.0
+    for other in range(geometry.baselines):
+        is_apart = geometry.first[other] not in ends and geometry.second[other] not in ends
+        if is_apart and geometry.measured[other]:
+            unit_snr = math.sqrt(max(full_power(sensor, geometry, other), 1.0))
+            highest = max(highest, (sensor.frame_snr[other] - _SURE_SIGMAS) / unit_snr)
+    return highest
 
 
 @kernel
