@@ -26,6 +26,12 @@ def separates_fluxes(calibration: Calibration) -> bool:
     return not flux_confusion(calibration).any()
 
 
+def pools_fluxes(calibration: Calibration) -> bool:
+    """Whether only the total of three or more is known, so that nothing tells who has gone dark."""
+    unknown = round(flux_confusion(calibration).trace())
+    return bool(unknown == calibration.telescopes - 1 > 1)
+
+
 def flux_balance(calibration: Calibration) -> Array:
     """(baselines,) α where the sum α·F_j + F_k/α is known but its terms are not. Otherwise zero."""
     confusion, (first, second) = flux_confusion(calibration), pairs(calibration.telescopes)

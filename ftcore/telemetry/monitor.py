@@ -38,6 +38,7 @@ class Monitor:
         self._baselines = len(calibration.baselines)
         self._fringe_um = calibration.central_wavelength
         self._is_short = is_short(calibration.stroke)
+        self._lines_um = np.zeros(calibration.telescopes)
         self._camera = CameraWatch(calibration)
         self._partial = PartialLocks(calibration)
         self._state = State.IDLE
@@ -147,10 +148,11 @@ class Monitor:
 
     def _is_out_of_stroke(self, block: Telemetry) -> bool:
         """A short stroke often ends for a moment, while the delay lines are making room."""
-        saturated = block["saturated"]
+        saturated, lines_um = block["saturated"], self._lines_um
+        self._lines_um = block["delay_line_um"][-1].copy()
         if not saturated.any():
             return False
-        if self._is_short and np.ptp(block["delay_line_um"], axis=0).any():
+        if self._is_short and (lines_um != self._lines_um).any():
             is_holding = block["state"] == STATES.index(State.HOLDING)
             return bool((saturated & is_holding & block["locked"].any(axis=1)).any())
         return True

@@ -12,7 +12,7 @@ from ftcore.control.driving.response import Response, age
 from ftcore.control.settings import ControlSettings
 
 _SEARCH_SHARE_OF_STROKE = 0.95  # The rest is left for tracking.
-_SETPOINT_SHARE_OF_STROKE = 0.7
+_SETPOINT_SHARE_OF_STROKE = 0.5
 _ROUNDING_UM = 1e-10
 
 

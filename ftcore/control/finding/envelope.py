@@ -28,6 +28,8 @@ _MAX_NEAR_FLANK_SHARE = 0.17
 class Envelope(Struct):
     bin_um: float
     fade_bins: int
+    least_seen_once: float
+    unconfirmed: Ints1  # (baselines,) the place of a fainter top
     # (baselines, bins) a ring of the places last visited, with sums of S/N² for each
     place: Ints2  # in bins of the actuators' path difference
     power: Floats2
@@ -48,6 +50,8 @@ class Envelope(Struct):
             baselines,
             bin_um=bin_um,
             fade_bins=round(lobes.fade_um / bin_um),
+            least_seen_once=lobes.least_seen_once,
+            unconfirmed=np.full(baselines, _EMPTY),
             place=np.full(bins.shape, _EMPTY),
             power=bins,
             variance=bins,
@@ -60,8 +64,13 @@ class Envelope(Struct):
 def clear_envelope(envelope: Envelope) -> None:
     fill(envelope.sighted_visibility, 0.0)
     for baseline in range(len(envelope.place)):
-        for slot in range(_BINS):
-            envelope.place[baseline, slot] = _EMPTY
+        _clear_map(envelope, baseline)
+
+
+@kernel
+def _clear_map(envelope: Envelope, baseline: int) -> None:
+    for slot in range(_BINS):
+        envelope.place[baseline, slot] = _EMPTY
 
 
 @kernel
@@ -111,7 +120,11 @@ def seek_top(envelope: Envelope, baseline: int, seen_all: bool) -> None:
                 _near_flank(envelope, baseline, top, 1),
             )
             stands_out = -math.inf < max(flanks) < _MAX_NEAR_FLANK_SHARE * surest
-    if stands_out:
+    is_new = abs(top - envelope.unconfirmed[baseline]) > _BINS_PER_REPEAT // 2
+    if stands_out and is_new and surest < envelope.least_seen_once**2:
+        envelope.unconfirmed[baseline] = top
+        _clear_map(envelope, baseline)
+    elif stands_out:
         slot = top % _BINS
         envelope.sighted_um[baseline] = _middle(envelope, baseline, top) * envelope.bin_um
         envelope.sighted_visibility[baseline] = math.sqrt(surest)

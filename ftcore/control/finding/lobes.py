@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.calibration import Calibration
+from ftcore.calibration.fluxes import pools_fluxes
 
 # Past its first null, no channel's envelope comes near this. A boxcar's reaches 0.22.
 SIDE_LOBE_VISIBILITY = 0.3
@@ -17,6 +18,7 @@ _MIN_WIDTH = 0.25
 _MISTAKABLE = 0.55  # Of the scan's peak, in amplitude: noise can put such a lobe on top.
 _MARGIN = 1.4  # For errors in the flux, the spectrum and the channels' shape.
 _SHARES = (0.15, 0.95)  # Below the first, a P2VM's cross-talk could pass for fringes.
+_PLAIN_VISIBILITY = 0.55  # A fainter top may be an average over a pass that had no light.
 
 
 class Lobes(NamedTuple):
@@ -25,6 +27,8 @@ class Lobes(NamedTuple):
     repeat_um: float  # to the first alias, where the channels are in step again
     fade_um: float  # to the first null of a channel's envelope
     sure_share: float  # of the star's visibility: only the central lobe is brighter
+    # Where a telescope can go dark unseen, that passes for the end of the fringes' envelope.
+    least_seen_once: float = 0.0  # A top of a lower visibility must be seen on two passes.
 
 
 def describe_lobes(calibration: Calibration) -> Lobes:
@@ -41,6 +45,10 @@ def describe_lobes(calibration: Calibration) -> Lobes:
     lobes = Lobes(step_um, steps, 1 / gap, 1 / max(float(widths.mean()), _MIN_WIDTH * gap), 0.0)
     impostor = _brightest_impostor(lobes, wavenumbers, widths)
     share = min(_MARGIN * impostor, (1 + impostor) / 2)
+    if pools_fluxes(calibration):
+        alias = abs(float(np.sinc(lobes.repeat_um / lobes.fade_um)))
+        least = max(_PLAIN_VISIBILITY, min(_MARGIN * alias, (1 + alias) / 2))
+        lobes = lobes._replace(least_seen_once=least)
     return lobes._replace(sure_share=float(np.clip(share, *_SHARES)))
 
 

@@ -7,7 +7,7 @@ central one has been seen, the star may be a point, and only fringes that bright
 import math
 
 from ftcore.calibration import Calibration
-from ftcore.calibration.fluxes import flux_balance, flux_confusion, separates_fluxes
+from ftcore.calibration.fluxes import flux_balance, pools_fluxes, separates_fluxes
 from ftcore.compiled import Floats1, Ints1, Struct, kernel
 from ftcore.control.algebra import fill
 from ftcore.control.finding.links import NOISE_POWER
@@ -27,7 +27,7 @@ _SUMMED_FLUX_DOUBT = 1.5
 
 class Visibility(Struct):
     unknown_floor: float
-    shares_all_flux: bool  # Only the sum over all telescopes is known.
+    fluxes_are_pooled: bool
     telescopes: int
     flux_doubt: float  # that `unknown_floor` allows for
     known_share: float
@@ -50,11 +50,10 @@ class Visibility(Struct):
         never_brighter = flux_balance(calibration)[calibration.measured].all()
         known_share = min(lobes.sure_share, _MAX_KNOWN_SHARE)
         flux_doubt = 1.0 if never_brighter else doubt
-        unknown_fluxes = round(flux_confusion(calibration).trace())
         super().__init__(
             len(calibration.baselines),
             unknown_floor=lobes.sure_share * (settings.max_visibility * flux_doubt),
-            shares_all_flux=unknown_fluxes == calibration.telescopes - 1,
+            fluxes_are_pooled=pools_fluxes(calibration),
             telescopes=calibration.telescopes,
             flux_doubt=flux_doubt,
             known_share=known_share,
@@ -104,7 +103,7 @@ def believable_above(
     # A setpoint moves an alias towards the middle of the envelope.
     nearer = 2 * abs(target_um) / visibility.repeat_um
     floor = visibility.unknown_floor
-    if visibility.shares_all_flux:
+    if visibility.fluxes_are_pooled:
         floor *= min(max(visibility.telescopes / 2 - apart, 1.0) / visibility.flux_doubt, 1.0)
     return floor + max(1 - floor, 0.0) * nearer
 

@@ -146,7 +146,7 @@ def _is_believable(core: Core, baseline: int) -> bool:
             if rival and latest_fringe_power(scan, core.sensor, other) > limit:
                 return False
     target_um = across(geometry, core.target_um, baseline)
-    apart = _visibility_apart(core, baseline) if core.visibility.shares_all_flux else 0.0
+    apart = _visibility_apart(core, baseline) if core.visibility.fluxes_are_pooled else 0.0
     least = believable_above(core.visibility, baseline, core.frame, target_um, apart)
     return outshines(scan, least)
 
