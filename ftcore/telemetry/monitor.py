@@ -142,7 +142,8 @@ class Monitor:
         frame = int(block["frame"][-1])
         if self._is_out_of_stroke(block) and self._reminders.is_due(events.StrokeExhausted, frame):
             message = "the actuators are at the end of their stroke"
-            if missing := ", ".join(map(str, _without_lock(block, block["saturated"].argmax()))):
+            first = int(block["saturated"].argmax())
+            if missing := ", ".join(map(str, _without_lock(block, first))):
                 message += _OUT_OF_REACH.format(missing)
             yield events.StrokeExhausted(frame, message)
 
