@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from ftcore.base.baselines import baseline_matrix, baseline_names
-from ftcore.commissioning.bench import Array, Bench, MeasurementError
+from ftcore.commissioning.bench import Array, Bench, Mask, MeasurementError
 from ftcore.commissioning.combiner import Announce, Beams, beam_alone
 from ftcore.commissioning.detector import Detector
 from ftcore.commissioning.fringes import coherence
@@ -75,7 +75,7 @@ class Hands:
 
         insist(self._ask, "Open every shutter again. This is the last request.", check)
 
-    def _alone(self, detector: Detector, beam: int) -> tuple[Array, ...]:
+    def _alone(self, detector: Detector, beam: int) -> tuple[Array, Array, Mask]:
         if (power := self._fringe_power(detector)).max() > _FRINGE_POWER:
             raise MeasurementError(f"both beams of {self._names[power.argmax()]} are open")
         light, valid = detector.light(self._bench.hold(self._frames).pixels)

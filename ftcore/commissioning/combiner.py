@@ -24,7 +24,6 @@ Announce = Callable[[str], None]
 
 _MIN_SIGNIFICANCE = 5.0
 _PAIRWISE_SHARE = 0.9  # of a pixel's fringes that are of one baseline
-_MIN_ZERO_TAKES = 3
 _ZERO_ERROR_RAD = math.tau / 1000
 
 
@@ -93,13 +92,16 @@ def scan_pairs(
 def share_out(light_adu: Array, fringes_adu: Complex, telescopes: int) -> tuple[Array, bool]:
     """Guess each beam's part of the light of them all. Also return whether that went by pairs.
 
-    Where each pixel shows one pair, those two get half each. Otherwise all get the same.
+    Where each pixel shows one pair, a beam is taken to be split evenly among its pairs. Otherwise
+    all get the same.
     """
     power = np.abs(fringes_adu) ** 2
     if telescopes == 2 or power.max(axis=0).sum() < _PAIRWISE_SHARE * power.sum():
         return np.tile(light_adu / telescopes, (telescopes, 1, 1)), False
-    halves = np.abs(baseline_matrix(telescopes))[power.argmax(axis=0)] / 2
-    return np.moveaxis(halves, -1, 0) * light_adu * power.any(axis=0), True
+    parts = np.abs(baseline_matrix(telescopes))
+    parts /= parts[power.any(axis=(1, 2))].sum(axis=0)
+    parts /= parts.sum(axis=1, keepdims=True)
+    return np.moveaxis(parts[power.argmax(axis=0)], -1, 0) * light_adu * power.any(axis=0), True
 
 
 def forward_matrix(beams_adu: Array, scans: list[PairScan]) -> Array:
@@ -119,11 +121,12 @@ def coherent_fluxes(light: Array, p2vm: Array, telescopes: int) -> Complex:
 
 
 def zeroed(
-    bench: Bench, detector: Detector, draft: Calibration, frames: int, most_takes: int
+    bench: Bench, detector: Detector, draft: Calibration, frames: int, counts: range
 ) -> tuple[Array, float]:
     """Turn the phases so that the lamp, at 0 V, has none: in any channel, or round any triangle.
 
     The pairs were scanned one after another, so whatever drifted meanwhile is in their phases.
+    It averages a number of takes within `counts`, until that is exact enough.
     Return the V2PM, and the standard error of its zero in µm, which the bench's jitter sets.
     """
     telescopes, takes, error_rad = bench.telescopes, list[Complex](), math.inf
@@ -133,11 +136,11 @@ def zeroed(
     routes = np.rint(incidence @ np.linalg.pinv(incidence[tree]))
     routes[tree] = 0
     bench.light(range(telescopes))
-    while error_rad > _ZERO_ERROR_RAD and len(takes) < most_takes:
+    while error_rad > _ZERO_ERROR_RAD and len(takes) < max(counts):
         light, valid = detector.light(bench.hold(frames).pixels)
         coherent = coherent_fluxes(light[valid], draft.p2vm, telescopes)
         takes.append(_references(coherent, tree, routes))
-        if len(takes) >= _MIN_ZERO_TAKES:
+        if len(takes) in counts:
             spread = np.angle(np.sum(takes * np.mean(takes, axis=0).conj(), axis=1))
             error_rad = math.sqrt(np.mean(spread[:, tree] ** 2) / (len(takes) - 1))
     phase = np.angle(np.mean(takes, axis=0))

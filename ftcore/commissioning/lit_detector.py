@@ -11,7 +11,7 @@ from ftcore.commissioning.bench import Array, Mask, MeasurementError
 from ftcore.commissioning.piston_scan import PistonScan
 
 _FAR_SHARE = 0.03  # of the brightest pixel's fringes
-_MIN_FAR_PIXELS = 0.1  # as a share of each channel's
+_MIN_FAR_SHARE, _MIN_FAR_PIXELS = 0.1, 8  # in each channel
 _CONTRAST_SPREAD = 0.1  # from one pixel to another
 _BINS = 24
 _MAX_BIN_WEIGHT = 5000  # readings. Beyond that, the law's own error is the greater.
@@ -91,10 +91,10 @@ def estimate_detector(
     if read_noise_e is not None:
         notes.append("read noise: as given")
     elif far_adu is not None or not law.slope:
-        read_noise_e = math.sqrt(max(law(0.0), 0)) / gain
+        read_noise_e = math.sqrt(law(0.0).clip(min=0)) / gain
         notes.append("read noise: measured on the faintest pixels")
     elif "dark_adu" in given:
-        read_noise_e = max(math.sqrt(max(law(0.0), 0)) / gain, _ASSUMED_READ_NOISE_E)
+        read_noise_e = max(math.sqrt(law(0.0).clip(min=0)) / gain, _ASSUMED_READ_NOISE_E)
         notes.append("read noise: the noise extrapolated to the dark level, and at least 1 e⁻")
     else:
         read_noise_e = _ASSUMED_READ_NOISE_E
@@ -135,39 +135,38 @@ def _dark_from_far_pixels(scan: PistonScan, good: Mask) -> Array | None:
 
     What a pixel reads beyond that is its own dark level where it is faint, and light where bright.
     """
-    dark_adu = np.zeros(good.shape)
     sizes = np.abs(scan.fringes_adu).sum(axis=0)
-    for channel, (size, mean_adu, usable) in enumerate(
-        zip(sizes, scan.mean_adu, good, strict=True)
-    ):
-        far = usable & (size < _FAR_SHARE * size.max())
-        if far.sum() < max(_MIN_FAR_PIXELS * usable.sum(), 8):
-            return None
-        light_adu, lit = np.zeros_like(size), usable & ~far
-        for _ in range(3):
-            level_adu = np.median((mean_adu - light_adu)[far])
-            light_adu = size * np.median((mean_adu - level_adu)[lit] / size[lit])
-        beyond_adu = mean_adu - level_adu - light_adu
-        spread = (1.48 * np.median(np.abs(beyond_adu[far]))) ** 2 + 1e-300
-        share = spread / (spread + (_CONTRAST_SPREAD * light_adu) ** 2)
-        hot = beyond_adu > light_adu
-        dark_adu[channel] = level_adu + np.where(hot, 1, share) * beyond_adu
-    # Outputs that show one beam alone have no fringes either, but are not dark.
-    return dark_adu if is_dark(scan, dark_adu) else None
+    far = good & (sizes < _FAR_SHARE * sizes.max(axis=1, keepdims=True))
+    if (far.sum(axis=1) < np.maximum(_MIN_FAR_SHARE * good.sum(axis=1), _MIN_FAR_PIXELS)).any():
+        return None
+
+    def typical(values: Array, among: Mask) -> Array:
+        return np.array([[np.median(row[kept])] for row, kept in zip(values, among, strict=True)])
+
+    light_adu = np.zeros(good.shape)
+    for _ in range(3):
+        level_adu = typical(scan.mean_adu - light_adu, far)
+        light_adu = sizes * typical(
+            (scan.mean_adu - level_adu) / sizes.clip(min=1e-100), good & ~far
+        )
+    if not is_dark(scan, level_adu):  # Outputs that show one beam alone have no fringes either.
+        return None
+    beyond_adu = scan.mean_adu - level_adu - light_adu
+    spread = (1.48 * typical(np.abs(beyond_adu), far)) ** 2 + 1e-300
+    share = spread / (spread + (_CONTRAST_SPREAD * light_adu) ** 2)
+    share[beyond_adu > light_adu + np.sqrt(scan.noise_adu2.mean(axis=0).clip(min=0))] = 1  # hot
+    return np.asarray(level_adu + share * beyond_adu)
 
 
 def _fit_noise(scan: PistonScan, good: Mask, dark_adu: Array) -> _NoiseLaw:
     """Against the level above `dark_adu`. The slope is zero if no photon noise shows."""
-    variance = scan.variance_adu2
-    law = _binned_fit(scan, good & (variance > 0), dark_adu)
+    law = _binned_fit(scan, good, dark_adu)
     faults = _faults(scan, good, law(scan.mean_adu - dark_adu))
     return _binned_fit(scan, good & ~np.any(list(faults.values()), axis=0), dark_adu)
 
 
 def _binned_fit(scan: PistonScan, used: Mask, dark_adu: Array) -> _NoiseLaw:
-    levels, squares = (scan.fitted_adu - dark_adu)[:, used], scan.errors_adu[:, used] ** 2
-    # The fit spreads some of the noise of a pixel's bright frames into its faint ones.
-    squares = (squares - scan.leverage * scan.variance_adu2[used]) / (1 - 2 * scan.leverage)
+    levels, squares = (scan.fitted_adu - dark_adu)[:, used], scan.noise_adu2[:, used]
     floor_adu, top_adu = np.quantile(levels[:: 1 + levels.size // 200_000], [0.002, 0.9995])
     span_adu = max(top_adu - floor_adu, 1e-300)
     shares = ((levels - floor_adu) / span_adu).ravel()
@@ -188,7 +187,7 @@ def _binned_fit(scan: PistonScan, used: Mask, dark_adu: Array) -> _NoiseLaw:
 
 
 def _faults(scan: PistonScan, good: Mask, expected: Array) -> dict[str, Mask]:
-    variance = scan.variance_adu2
+    variance = scan.noise_adu2.mean(axis=0)
     rounding = 0.25 if expected[good].max() > 1 else 0.0  # It may hide a faint pixel's noise.
     return {
         "hot or noisy": good & (variance > _NOISY_RATIO**2 * np.maximum(expected, rounding)),

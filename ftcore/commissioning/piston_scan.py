@@ -25,7 +25,8 @@ _LAGS_FRAMES = range(0, MAX_TAPS, 2)
 _SMOOTHING_FRAMES = 6.0
 _ITERATIONS = 10
 _STEP_FRAMES = 8
-_ENVELOPE_TERMS = 4
+_MIN_ENVELOPE_POWER = 2.0  # twice a frame's S/N²
+_MAX_TAKEN = 0.35
 _PLOTTED_FRAMES = 1000
 _MIN_EXPLAINED_SHARE = 0.5
 _MAX_WAVELENGTH_ERROR = 0.04
@@ -35,8 +36,8 @@ class PistonScan(NamedTuple):
     pairs: list[PairScan]  # for every baseline
     mean_adu: Array  # (channels, outputs), with the dark still in it
     fitted_adu: Array  # (frames, channels, outputs)
-    errors_adu: Array
-    leverage: float  # the share of a pixel's noise that the fit has taken for signal
+    noise_adu2: Array  # Each reading's squared noise. One may be negative, but they average truly.
+    lowest_adu: Array  # (channels, outputs) the fringes' minima
     commands: Array  # (frames, telescopes) volts
     um_per_volt: Array  # (telescopes,) the sizes of the gains
     wander_um: float  # the most that a baseline moved by itself, from end to end
@@ -46,17 +47,6 @@ class PistonScan(NamedTuple):
     def fringes_adu(self) -> Complex:
         """(baselines, channels, outputs)"""
         return np.array([pair.fringe_adu for pair in self.pairs])
-
-    @property
-    def variance_adu2(self) -> Array:
-        """(channels, outputs) of each pixel's noise"""
-        return np.asarray(np.square(self.errors_adu).mean(axis=0) / (1 - self.leverage))
-
-    @property
-    def lowest_adu(self) -> Array:
-        """(channels, outputs) the fringes' minima, but for the dips that noise gives the fit."""
-        dips_adu = 2 * np.sqrt(self.leverage * self.variance_adu2)
-        return np.asarray(self.fitted_adu.min(axis=0) + dips_adu)
 
 
 def scan_pistons(
@@ -84,9 +74,12 @@ def scan_pistons(
     path_um = across(path_um - own_um.mean(axis=0))[:, combined]
     light = light[kept]
 
-    fringe_adu, _, errors = fit_fringes(light, waves := phasors(path_um, wavelengths_um))
-    level, slope, mean_adu, errors = _envelope(light, waves, path_um, fringe_adu, noise_adu)
-    fringe_adu, snr = significant(fringe_adu * level[:, None], errors)
+    waves = phasors(path_um, wavelengths_um)
+    envelope, slope = _envelope(light, waves, path_um, noise_adu)
+    fringe_adu, mean_adu, errors = fit_fringes(light, waves * envelope)
+    fringe_adu, snr = significant(fringe_adu, errors)
+    fitted_adu = mean_adu + _light_of(fringe_adu, waves * envelope)
+    errors = light - fitted_adu
     every_snr, contrast_slope = np.zeros((2, len(combined)))
     every_snr[combined], contrast_slope[combined] = snr, slope.real.mean(axis=0)
     check_pairs(combined, every_snr, bench.telescopes)
@@ -102,13 +95,17 @@ def scan_pistons(
         )
     drift_um = gaussian_filter1d(across(own_um), _BLOCK_FRAMES, axis=0)
     wander_um = float(np.ptp(drift_um, axis=0).max())
-    leverage = (2 * _ENVELOPE_TERMS * combined.sum() + 1) / len(light)
+    # The share of each reading's noise that the fit of its pixel, and of its frame, has taken.
+    of_pixel = (2 * np.count_nonzero(fringe_adu, axis=1) + 1) / len(light)
+    of_frame = (bench.telescopes - 1) * _share_of_phase(fringe_adu / noise_adu[:, None], waves)
+    taken, variance = (of_pixel + of_frame).clip(max=_MAX_TAKEN), np.square(errors).mean(axis=0)
     return PistonScan(
         scans,
         mean_adu,
-        light - errors,
-        errors,
-        leverage,
+        fitted_adu,
+        # The fit also spreads that share of a pixel's noise from its bright frames to its faint.
+        (errors**2 - taken * variance / (1 - taken.mean(axis=0))) / (1 - 2 * taken),
+        fitted_adu.min(axis=0) + 2 * np.sqrt(of_pixel * variance),  # Noise deepens the fit's dips.
         commands,
         um_per_volt,
         wander_um,
@@ -154,7 +151,7 @@ def _first_guess(
     def commanded(lag: int) -> Array:
         """(frames, 2 × baselines) fringes, if the actuators' signs are alike, and if opposed."""
         own = delayed(lag) * fringes_per_volt
-        return np.c_[own[:, first] - own[:, second], own[:, first] + own[:, second]]
+        return np.hstack([own[:, first] - own[:, second], own[:, first] + own[:, second]])
 
     def matched(lag: int) -> Complex:
         sums = in_blocks(np.exp(-1j * math.tau * commanded(lag))).mT @ in_blocks(modes)
@@ -237,21 +234,33 @@ def _actuators_share(path_um: Array, volts: Array) -> tuple[Array, Array]:
 
 
 def _envelope(
-    light: Array, waves: Complex, path_um: Array, fringes: Complex, noise_adu: Array
-) -> tuple[Array, Complex, Array, Array]:
-    """Fit again, letting the fringes fade with the path and blur with its speed.
+    light: Array, waves: Complex, path_um: Array, noise_adu: Array
+) -> tuple[Complex, Complex]:
+    """How the fringes fade with the path and blur with its speed, as a factor for the waves.
 
-    Return each baseline's size at rest and at zero path, as a share of `fringes`; the (channels,
-    baselines) change of that share for 1 µm; and the pixels' means and errors.
+    Also return (channels, baselines), that factor's change for 1 µm at zero path.
     """
-    shapes = (1.0, path_um.T, path_um.T**2, np.gradient(path_um, axis=0).T ** 2)
-    parts, mean_adu, errors = fit_fringes(light, np.hstack([waves * shape for shape in shapes]))
-    weighted = fringes / noise_adu[:, None] ** 2
-    power = np.sum(weighted * fringes.conj(), axis=2).real + 1e-300
-    level, slope, _, _ = np.sum(
-        weighted * np.conj(np.split(parts, _ENVELOPE_TERMS, axis=1)), axis=3
-    )
-    return level.real.sum(axis=0) / power.sum(axis=0), slope / power, mean_adu, errors
+    shapes = np.array([path_um.T**0, path_um.T, path_um.T**2, np.gradient(path_um, axis=0).T ** 2])
+    terms = np.hstack([waves * shape for shape in shapes])
+    parts = np.split(fit_fringes(light, terms)[0], len(shapes), axis=1)
+    fringes, _, errors = fit_fringes(light, waves)
+    weighted = significant(fringes, errors)[0] / noise_adu[:, None] ** 2
+    sizes = np.sum(weighted * np.conj(parts), axis=3)
+    # A channel too faint to show its own envelope is given none.
+    power = np.sum(weighted * fringes.conj(), axis=2).real
+    shares = np.divide(sizes, sizes[0], out=np.zeros_like(sizes), where=power > _MIN_ENVELOPE_POWER)
+    return 1 + np.einsum("scb,sbf->cbf", shares[1:], shapes[1:]), shares[1]
+
+
+def _light_of(fringes: Complex, waves: Complex) -> Array:
+    """(frames, channels, outputs), less the mean."""
+    return np.asarray((waves.mT @ fringes.conj()).real.swapaxes(0, 1))
+
+
+def _share_of_phase(fringes: Complex, waves: Complex) -> Array:
+    """(frames, channels, outputs): each reading's share in what its frame tells of the phases."""
+    steepness = np.square(np.abs(fringes)).sum(axis=1) - _light_of(fringes**2, waves**2)
+    return np.asarray(steepness / steepness.sum(axis=(1, 2), keepdims=True))
 
 
 def _check_wavelengths(slope: Complex, fringes: Complex, wavelengths_um: Array) -> None:

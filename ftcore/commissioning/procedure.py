@@ -15,7 +15,7 @@ from ftcore.commissioning.bench import Array, Bench, Mask, MeasurementError
 from ftcore.commissioning.by_hand import Ask, Hands, insist
 from ftcore.commissioning.detector import Detector, measure_dark, variance_per_adu
 from ftcore.commissioning.filing import Filing, filing
-from ftcore.commissioning.gains import FringeCounter
+from ftcore.commissioning.gains import SAMPLES, FringeCounter
 from ftcore.commissioning.lit_detector import estimate_detector
 from ftcore.commissioning.pairs import PairScan
 from ftcore.commissioning.piston_scan import PistonScan, scan_pistons
@@ -23,12 +23,11 @@ from ftcore.commissioning.plan import STEPS, check_plan, most_frames
 from ftcore.commissioning.taps import BRIEF, THOROUGH, Taps, measure_taps
 from ftcore.realtime.abi import Backend
 
-_FIRST_LOOK_FRAMES = 100
 _MIN_SCAN_FRAMES = 600
 _BASELINES_A_SCAN = 6  # More need a longer one, to be told apart.
 _MAX_SATURATED_SHARE = 0.03  # More are the lamp's doing, and not the pixels'.
 _STEADY_LAMP_SHARE = 0.1
-_ZERO_TAKES, _BRIEF_ZERO_TAKES = 10, 5
+_ZERO_TAKES, _BRIEF_ZERO_TAKES = range(3, 11), range(4, 11)
 
 Show = Callable[[str, float], None]
 """Told what is about to be measured, and the share of the work that is done."""
@@ -191,11 +190,11 @@ class Procedure:
         )
         self._learn_v2pm(beams.mean_adu, self._frames, _ZERO_TAKES)
 
-    def _learn_v2pm(self, beams_adu: Array, frames: int, most_takes: int) -> None:
+    def _learn_v2pm(self, beams_adu: Array, frames: int, takes: range) -> None:
         self._learn(v2pm=combiner.forward_matrix(beams_adu, self._scans))
         self._announce("the zero of phase")
         v2pm, self._zero_error_um = combiner.zeroed(
-            self._bench, Detector.of(self._known), self._known.draft(), frames, most_takes
+            self._bench, Detector.of(self._known), self._known.draft(), frames, takes
         )
         self._learn(v2pm=v2pm)
 
@@ -233,10 +232,10 @@ class Procedure:
                 light_adu, scan.fringes_adu, len(scan.um_per_volt)
             )
             if by_pairs:
-                self._add_fault("dead or unlit", ~scan.fringes_adu.any(axis=0))
+                self._add_fault("dead or unlit", np.abs(scan.fringes_adu).sum(axis=0) == 0)
             self._notes.append(
-                "beams' light: assumed to be half each on a pair's outputs. Unequal beams then "
-                "bias the fluxes and visibilities."
+                "beams' light: each is assumed to be as bright as the others, and split evenly "
+                "among its pairs. Unequal beams then bias the fluxes and visibilities."
                 if by_pairs
                 else "beams' light: assumed to be equal, so the tracker gives each the mean flux"
             )
@@ -280,7 +279,7 @@ class Procedure:
             bench, counter, gains = self._bench, FringeCounter(self._wavelengths_um), []
             bench.light(range(bench.telescopes))
             brief = not self._shuttered and self._steps != ("taps",)
-            detector = self._first_look() if brief else Detector.of(self._known)
+            detector = self._first_look(counter) if brief else Detector.of(self._known)
             for telescope in range(bench.telescopes):
                 self._announce(f"the gain of actuator {telescope + 1}")
                 gains.append(counter.um_per_volt(bench, detector, telescope, brief))
@@ -288,16 +287,20 @@ class Procedure:
             bench.note_gains(self._um_per_volt)
         return self._um_per_volt
 
-    def _first_look(self) -> Detector:
+    def _first_look(self, counter: FringeCounter) -> Detector:
         """Find the pixels that cannot be read, and let the faintest stand in for the dark."""
-        pixels = self._bench.hold(_FIRST_LOOK_FRAMES).pixels
+        pixels = self._bench.hold(SAMPLES).pixels
         seen = measure_dark(pixels, Detector.of(self._known).saturation_adu, self._masked)
         faults = {reason: seen.faults[reason] for reason in ("masked", "not finite", "saturated")}
         if faults["saturated"].mean() > _MAX_SATURATED_SHARE:
             raise MeasurementError(f"{faults['saturated'].sum()} pixels saturate. Dim the lamp.")
         self._renew_faults(faults)
         faintest_adu = np.quantile(seen.level_adu[~self._bad_pixels()], 0.05)
-        return replace(Detector.of(self._known), dark_adu=np.full(pixels.shape[1:], faintest_adu))
+        detector = replace(
+            Detector.of(self._known), dark_adu=np.full(pixels.shape[1:], faintest_adu)
+        )
+        counter.note_rest(*detector.light(pixels))
+        return detector
 
     def _first_sign(self) -> float:
         """Fringes cannot tell it. Old taps that are kept must go on fitting the new P2VM."""

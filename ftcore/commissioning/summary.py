@@ -91,7 +91,7 @@ def _of_the_zero(scan: PistonScan, calibration: Calibration) -> list[str]:
     """The paths at 0 V are called white light. The scan may show that they are not, or move."""
     warnings, names = [], baseline_names(calibration.telescopes)
     # Noise alone gives a slope of about 1 / (S/N · √frames) for each µm.
-    noise = 1 / np.sqrt(len(scan.errors_adu)) / np.maximum([one.snr for one in scan.pairs], 1)
+    noise = 1 / np.sqrt(len(scan.fitted_adu)) / np.maximum([one.snr for one in scan.pairs], 1)
     doubt = np.abs(scan.contrast_slope) - 4 * noise
     if doubt.max() > _OFF_CENTRE_SLOPE:
         slope, where = scan.contrast_slope[doubt.argmax()], ""

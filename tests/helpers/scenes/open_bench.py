@@ -1,13 +1,18 @@
 """Benches with no shutters: the simulator stripped of them, and images from xaosim's optics."""
 
+import asyncio
 import contextlib
+import functools
 import io
 import tempfile
 
 import numpy as np
 
 import ftcore
+from ftcore.base.baselines import across
 from ftcore.realtime import ActuatorSpec, CameraSpec, Frame, PythonBackend
+from ftcore.testing import record
+from tests.helpers.toy_bench import Offer
 
 HOLES = np.array([[-0.00792, -0.0085, 0, 0.0213], [0.019, -0.01484, 0, -0.00015]])
 WAVELENGTHS_UM = np.array([2.1, 2.3])
@@ -41,6 +46,7 @@ class Person:
             shutter.set(beam in beams)
 
 
+@functools.cache
 def xaosim_fields():
     """(channels, pixels, beams): each hole's field on the camera, with a power of 1 in all."""
     from xaosim.camera import Cam
@@ -65,14 +71,15 @@ class Images(PythonBackend):
     lockstep = True
     extras = {"true_path_um": 4}  # noqa: RUF012
 
-    def __init__(self, fields, electrons=5000.0, seed=0, late=0.2, sky=None, **spec):
+    def __init__(self, electrons=5000.0, seed=0, late=0.2, sky=None, static_um=0.0, **spec):
         self.camera_spec = CameraSpec(
             4, spec.pop("wavelengths", WAVELENGTHS_UM), 1024, 5e-3, **spec
         )
         self.actuator_spec = ActuatorSpec(4, max_volts=0.4, max_step_volts=0.8)
-        self.fields, self.late, self.sky = fields * np.sqrt(electrons), late, sky
+        self.fields, self.late, self.sky = xaosim_fields() * np.sqrt(electrons), late, sky
         self.random, self.number = np.random.default_rng(seed), 0
         self.dark_adu, self.gain, self.read_noise = np.full((2, 1024), 1000.0), 2.0, 3.0
+        self.static_um = static_um  # inside the bench, and not in the true paths
         self.volts = self.in_force = np.zeros(4)
 
     def write(self, volts, delay_line_um):
@@ -83,7 +90,7 @@ class Images(PythonBackend):
         volts = self.in_force if self.random.random() < self.late else self.volts
         self.in_force = self.volts
         path_um = UM_PER_VOLT * volts + (self.sky(self.number * 5e-3) if self.sky else 0)
-        phasors = np.exp(2j * np.pi * path_um / WAVELENGTHS_UM[:, None])
+        phasors = np.exp(2j * np.pi * (path_um + self.static_um) / WAVELENGTHS_UM[:, None])
         light = self.random.poisson(np.abs(self.fields @ phasors[:, :, None])[..., 0] ** 2)
         light = light + self.read_noise * self.random.standard_normal(light.shape)
         return Frame(np.rint(self.dark_adu + self.gain * light), self.number, extras=path_um)
@@ -104,3 +111,21 @@ class Images(PythonBackend):
             dark_adu=self.dark_adu,
             adu_per_electron=self.gain,
         )
+
+
+def moving_piston(time_s):
+    """3 µm off across 1-2, with a slow swing and a vibration."""
+    swing = 0.3 * np.sin(2 * np.pi * time_s * np.array([0.31, 0.43, 0.53, 0.67]))
+    shake = 0.03 * np.sin(2 * np.pi * time_s * np.array([7, 11, 13, 17]))
+    return np.array([1.5, -1.5, 0, 0.5]) + swing + shake
+
+
+def track_images(images, calibration, seconds):
+    """(frames, baselines) true residuals in µm, with a calibration file."""
+
+    async def run():
+        async with Offer(images=images).tracker(calibration=calibration) as tracker:
+            await tracker.start()
+            return await record(tracker, seconds)
+
+    return across(asyncio.run(run())["true_path_um"])
