@@ -30,6 +30,13 @@ def kernel(function: Function) -> Function:
         return cast(Function, InnerFunction(function, _OPTIONS))
 
 
+def summing_kernel(function: Function) -> Function:
+    """Like `kernel`, but its sums may be taken in any order, and so many terms at a time."""
+    with blaming_numba():
+        options = _OPTIONS | {"fastmath": {"reassoc"}}
+        return cast(Function, InnerFunction(function, options))
+
+
 def entry(function: Function) -> Function:
     """Compile a function that Python calls. It is cached on disk and releases the GIL."""
     return _entry(function, nogil=True)

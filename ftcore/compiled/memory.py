@@ -22,6 +22,19 @@ def array_at(typing_context: Any, address: Any, length: Any, element: Any) -> An
 
 
 @intrinsic
+def flat(typing_context: Any, array: Any) -> Any:
+    """flat(array): all of it along one axis, which LLVM can then take many elements at a time."""
+    kind = types.Array(array.dtype, 1, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = context.make_array(array)(context, builder, arguments[0])
+        address = builder.ptrtoint(whole.data, ir.IntType(64))
+        return view_as_array(context, builder, kind, address, [whole.nitems])
+
+    return (kind(array), emit) if array.layout == "C" else None
+
+
+@intrinsic
 def address_of(typing_context: Any, array: Any) -> Any:
     """address_of(array): where its first element is."""
 

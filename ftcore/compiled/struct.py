@@ -33,6 +33,8 @@ from ftcore.compiled.jit import intrinsic
 Floats1 = Annotated[NDArray[np.float64], types.float64[::1]]
 Floats2 = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Floats3 = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
+Singles1 = Annotated[NDArray[np.float32], types.float32[::1]]
+Singles2 = Annotated[NDArray[np.float32], types.float32[:, ::1]]
 Ints1 = Annotated[NDArray[np.int64], types.int64[::1]]
 Ints2 = Annotated[NDArray[np.int64], types.int64[:, ::1]]
 Words1 = Annotated[NDArray[np.uint32], types.uint32[::1]]

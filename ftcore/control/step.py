@@ -53,7 +53,7 @@ def observe(core: Core, pixels: Floats2, quality: int) -> int:
     _expect(core)
     if valid:
         set_corrector(core.sensor, core.orders.curvature_rad, core.target_um)
-        sense(core.sensor, core.geometry, pixels)
+        sense(core.sensor, core.geometry)
     return INVALID if quality == SEEN and not valid else quality
 
 

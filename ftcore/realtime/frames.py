@@ -2,21 +2,18 @@
 
 import math
 
-import numpy as np
-
 from ftcore.base.camera_faults import WILD_PIXEL, WRONG_RATE
 from ftcore.compiled import Ints1, entry, kernel, receive, struct_at
 from ftcore.compiled.jit import quick_entry
 from ftcore.compiled.memory import (
     address_of,
-    array_at,
     call_c,
-    copy_words,
+    flat,
     load_acquire,
     store_release,
 )
 from ftcore.compiled.ring import commit, stage
-from ftcore.control.algebra import fill, fill_rows
+from ftcore.control.algebra import fill
 from ftcore.control.core import Core
 from ftcore.control.driving.actuators import drive, note_applied, note_written
 from ftcore.control.driving.delay_lines import note_delay_lines
@@ -25,7 +22,7 @@ from ftcore.control.step import INVALID, MISSED, SEEN, act, observe, prepare
 from ftcore.control.succession import Reign, take_over
 from ftcore.realtime.abi import OK, TIMED_OUT
 from ftcore.realtime.camera.checks import EARLY, FRESH, STALE, check_frame
-from ftcore.realtime.camera.pixels import to_electrons
+from ftcore.realtime.camera.pixels import is_marked_spoilt, to_electrons
 from ftcore.realtime.camera.repeats import note_mirrors
 from ftcore.realtime.clock import now_ns, other_threads_ns, sleep_ns
 from ftcore.realtime.loop import HALT, PAUSE, Loop
@@ -120,7 +117,8 @@ def _write(loop: Loop) -> int:
 @kernel
 def _check(loop: Loop, read_ns: int) -> int:
     loop.timing.camera_number = loop.stamp[0]
-    pixels = array_at(address_of(loop.pixels), loop.pixels.size, np.float64)
+    pixels = flat(loop.pixels)
+    loop.spoilt_frames = loop.spoilt_frames + 1 if is_marked_spoilt(pixels) else 0
     idle_ns = loop.idle_ns
     if loop.waits_for_gil:  # Much of what other threads do then holds up the read, not the camera.
         before_ns, loop.other_threads_ns = loop.other_threads_ns, other_threads_ns()
@@ -145,7 +143,6 @@ def _serve_frame(loop: Loop, verdict: int, read_ns: int) -> int:
     if not (loop.started or silent):
         _take_over_delay_lines(loop)
         loop.started = True
-    _keep_pixels(loop, silent)
     if verdict == FRESH:
         ticks, missed, loop.heard_ns = camera.ticks, camera.missed, read_ns
     else:
@@ -165,7 +162,7 @@ def _serve_frame(loop: Loop, verdict: int, read_ns: int) -> int:
 
     timing.silent = silent
     timing.missed_frames += ticks - 1 + silent if loop.started else 0
-    timing.invalid_frames += not (silent or core.report.valid)
+    timing.invalid_frames += not (silent or core.report.valid or _is_routine_reset(loop))
     _report_camera(loop)
     prepare_ns = now_ns()
     _prepare(loop)
@@ -178,14 +175,20 @@ def _serve_frame(loop: Loop, verdict: int, read_ns: int) -> int:
 
 
 @kernel
+def _is_routine_reset(loop: Loop) -> bool:
+    return 0 < loop.spoilt_frames <= _MAX_CATCH_UP_FRAMES
+
+
+@kernel
 def _publish(loop: Loop) -> None:
     report, timing = _core(loop).report, loop.timing
     timing.time_ns = loop.epoch_ns + round((report.frame - loop.epoch_frame) * loop.period_s * 1e9)
     offset_ns = load_acquire(loop.utc_offset_ns, 0)
     timing.utc_ns = offset_ns + (timing.ready_ns if loop.paced else timing.time_ns)
     loop.label.frame, loop.label.valid = report.frame, report.valid
-    stage(loop.recent_frames, loop.raw.words, 0)
-    stage(loop.recent_frames, loop.label.words, len(loop.raw.words))
+    raw = loop.no_pixels if timing.silent else loop.camera.repeats.last
+    stage(loop.recent_frames, raw.words, 0)
+    stage(loop.recent_frames, loop.label.words, len(raw.words))
     commit(loop.recent_frames)
     end = _stage_columns(loop, report.words, 0)
     end = _stage_columns(loop, timing.words, end)
@@ -193,7 +196,7 @@ def _publish(loop: Loop) -> None:
         end = _stage_columns(loop, _core(loop).sensor_report.words, end)
         end = _stage_columns(loop, loop.intake.report.words, end)
     if loop.keeps_pixels:
-        _stage_columns(loop, loop.raw.words, end)
+        _stage_columns(loop, raw.words, end)
     commit(loop.telemetry)
 
 
@@ -267,15 +270,6 @@ def _take_over_delay_lines(loop: Loop) -> None:
         position_um = loop.feedback[len(lines.command_um) + telescope]
         if abs(position_um) <= lines.range_um:
             lines.command_um[telescope] = lines.position_um[telescope] = position_um
-
-
-@kernel
-def _keep_pixels(loop: Loop, silent: bool) -> None:
-    if silent:
-        fill_rows(loop.raw.pixels_adu, math.nan)
-    else:
-        kept = array_at(address_of(loop.raw.pixels_adu), loop.pixels.size, np.int64)
-        copy_words(array_at(address_of(loop.pixels), loop.pixels.size, np.int64), kept)
 
 
 @kernel

@@ -10,6 +10,7 @@ from ftcore.realtime.abi import Backend, first_mode
 from ftcore.realtime.camera.checks import Camera
 from ftcore.realtime.camera.pace import rest_between_polls_ns
 from ftcore.realtime.camera.pixels import Readout
+from ftcore.realtime.camera.repeats import RawFrame
 from ftcore.realtime.devices.python_backend import PythonBackend
 from ftcore.realtime.devices.wrapper import layers
 from ftcore.realtime.sensors.intake import Intake
@@ -40,12 +41,6 @@ class Timing(Struct):
     wrong_period_ns: int  # the camera's, as measured, or zero while it is right
     silent: bool  # This row stands in for frames that the camera never sent.
     extras: Floats1
-
-
-class RawFrame(Struct):
-    """One more column, for those who record it. NaN while the camera is silent."""
-
-    pixels_adu: Floats2
 
 
 class FrameLabel(Struct):
@@ -79,6 +74,7 @@ class Loop(Struct):
     heard_ns: int  # how far the rows have counted the time
     idle_ns: int  # when the last row was done with
     other_threads_ns: int
+    spoilt_frames: int  # in a row
     coasted_frames: int  # predicted through, since the camera last gave a frame to go by
 
     pixels: Floats2  # (channels, outputs)
@@ -89,7 +85,7 @@ class Loop(Struct):
     readout: Readout
     intake: Intake
     timing: Timing
-    raw: RawFrame
+    no_pixels: RawFrame  # NaN, for the rows in which the camera is silent
     label: FrameLabel
     orders: Mailbox
     telemetry: Ring
@@ -102,7 +98,7 @@ class Loop(Struct):
         calibration, core = backend.calibration, reign.core
         extras = sum(backend.extras.values())
         timing = Timing(extras=np.full(extras, np.nan))
-        raw, label = RawFrame(pixels_adu=calibration.dark_adu), FrameLabel()
+        raw, label = RawFrame(pixels_adu=np.nan * calibration.dark_adu), FrameLabel()
         reader = layers(backend)[-1]
         recent = int(np.clip(_RECENT_BYTES // raw.words.nbytes, *_RECENT_FRAMES))
         sensed = [core.sensor_report, intake.report] if len(intake.feeds) else []
@@ -122,7 +118,7 @@ class Loop(Struct):
             readout=Readout(calibration),
             intake=intake,
             timing=timing,
-            raw=raw,
+            no_pixels=raw,
             label=label,
             orders=Mailbox(core.orders),
             telemetry=Ring(_TELEMETRY_ROWS, core.report, timing, *sensed, *[raw] * keeps_pixels),

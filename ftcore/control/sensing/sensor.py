@@ -1,57 +1,57 @@
 """One frame's pixels to fluxes, phase delays and S/N."""
 
 import math
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ftcore.calibration import Calibration
 from ftcore.calibration.fluxes import flux_balance
-from ftcore.compiled import Floats1, Floats2, Floats3, Ints2, Struct, kernel
-from ftcore.compiled.lanes import LANES, add_product, load_lanes, padded, store_lanes, zero_lanes
+from ftcore.compiled import Bools1, Floats1, Floats2, Floats3, Struct, kernel
+from ftcore.compiled.jit import summing_kernel
+from ftcore.compiled.lanes import padded
+from ftcore.compiled.memory import flat
+from ftcore.compiled.struct import Singles2
 from ftcore.control.algebra import fill, mean
 from ftcore.control.geometry import Geometry
 from ftcore.control.laws import Law
+from ftcore.control.sensing.pixel_maps import (
+    MIN_IMAGE_OUTPUTS,
+    ImageMap,
+    PixelMap,
+    map_image,
+    map_pixels,
+)
 from ftcore.control.sensing.spectrum import Spectrum, update_spectrum
 from ftcore.control.sensing.window import Window, push
 from ftcore.control.settings import ControlSettings
 
 _MAX_ELECTRONS = 1e15  # Beyond any detector, and far from overflowing a triple product.
 _MIN_VARIANCE = 1e-6  # e⁻², so that a blank pixel with no read noise divides safely
-
-
-class PixelMap(Struct):
-    """A matrix for each channel, which skips the pixels that a block of results does not use."""
-
-    matrix: Floats3  # (channels, outputs, results, padded)
-    first_output: Ints2  # (channels, blocks of results)
-    end_output: Ints2
-    result: Floats2  # (channels, results, padded)
-
-    def __init__(self, rows: NDArray[np.float64]) -> None:
-        """`rows` is (channels, results, outputs)."""
-        channels, results, outputs = rows.shape
-        matrix = np.zeros((channels, outputs, padded(results)))
-        matrix[:, :, :results] = rows.transpose(0, 2, 1)
-        size = np.abs(matrix).reshape(channels, outputs, -1, LANES).max(axis=3)
-        used = size > 1e-12 * size.max(axis=1, keepdims=True)
-        super().__init__(
-            matrix=matrix,
-            first_output=used.argmax(axis=1),
-            end_output=(outputs - used[:, ::-1].argmax(axis=1)) * used.any(axis=1),
-            result=np.zeros((channels, padded(results))),
-        )
+_SINGLE_PRECISION = 1e-7
+_NOISE_TOLERANCE = 0.05  # In an image, every baseline's noise comes from much the same pixels.
 
 
 class Sensor(Struct):
     channels: int
     excess_noise: float
     read_variance: float
-    p2vm: PixelMap  # to Re Γ and Im Γ of each baseline in turn, then each telescope's F
-    noise_map: PixelMap  # pixel variances to ½ Var Re Γ + ½ Var Im Γ, then Var F
-    pixel_variance: Floats2  # (channels, outputs)
+    bad_pixels: Bools1  # channel by channel
+
+    # Either these or the next five have any channels.
+    p2vm: PixelMap
+    noise_map: PixelMap
     background: Floats2  # (channels, outputs) electrons
-    bad_pixels: Ints2  # (channels, outputs) 1 where the pixel is to be ignored
+    light: Floats2  # (channels, outputs) less the background
+    light_variance: Floats2
+    image_p2vm: ImageMap
+    image_noise_map: ImageMap
+    image_background: Singles2
+    image: Singles2
+    image_variance: Singles2
+
+    parts: Floats2  # (channels, padded) Re Γ and Im Γ of each baseline, then each telescope's F
+    variances: Floats2  # (channels, padded) ½ Var Re Γ + ½ Var Im Γ, then Var F
 
     curvature_shape: Floats1  # (channels,) (1 − λ0/λ)²
     wavenumber_offset: Floats1  # (channels,) 1/λ − 1/λ0
@@ -78,17 +78,30 @@ class Sensor(Struct):
         channels, outputs, _ = calibration.v2pm.shape
         flux, real, imaginary = np.split(calibration.p2vm, [telescopes, telescopes + baselines], 1)
         interleaved = np.stack([real, imaginary], axis=2).reshape(channels, -1, outputs)
+        p2vm = np.concatenate([interleaved, flux], axis=1)
+        noise_map = np.concatenate([(real**2 + imaginary**2) / 2, flux**2], axis=1)
+        images = channels * (outputs >= MIN_IMAGE_OUTPUTS)
+        light, image = np.zeros((channels - images, outputs)), np.zeros((images, outputs))
+        background = np.broadcast_to(background, (channels, outputs))
         ratio = calibration.central_wavelength / calibration.wavelengths
         super().__init__(
             telescopes,
             channels=channels,
             excess_noise=calibration.excess_noise,
             read_variance=max(calibration.read_noise**2, _MIN_VARIANCE),
-            p2vm=PixelMap(np.concatenate([interleaved, flux], axis=1)),
-            noise_map=PixelMap(np.concatenate([(real**2 + imaginary**2) / 2, flux**2], axis=1)),
-            pixel_variance=np.zeros((channels, outputs)),
-            background=np.broadcast_to(background, (channels, outputs)),
-            bad_pixels=calibration.bad_pixels,
+            bad_pixels=calibration.bad_pixels.ravel(),
+            p2vm=PixelMap(p2vm[images:]),
+            noise_map=PixelMap(noise_map[images:]),
+            background=background[images:],
+            light=light,
+            light_variance=light,
+            image_p2vm=ImageMap(p2vm[:images], _SINGLE_PRECISION),
+            image_noise_map=ImageMap(noise_map[:images], _NOISE_TOLERANCE),
+            image_background=background[:images],
+            image=image,
+            image_variance=image,
+            parts=np.zeros((channels, padded(p2vm.shape[1]))),
+            variances=np.zeros((channels, padded(noise_map.shape[1]))),
             curvature_shape=(1 - ratio) ** 2,
             wavenumber_offset=(ratio - 1) / calibration.central_wavelength,
             corrector=np.broadcast_to([1.0, 0.0], (telescopes, channels, 2)),
@@ -121,28 +134,29 @@ def full_power(sensor: Sensor, geometry: Geometry, baseline: int) -> float:
 
 @kernel
 def screen(sensor: Sensor, pixels: Floats2) -> bool:
-    """Zero the bad pixels. Return False if any other is NaN, infinite or absurd."""
-    absurd = 0
-    for channel in range(pixels.shape[0]):
-        for output in range(pixels.shape[1]):
-            electrons = 0.0 if sensor.bad_pixels[channel, output] else pixels[channel, output]
-            pixels[channel, output] = electrons
-            absurd += not abs(electrons) < _MAX_ELECTRONS
-    return absurd == 0
+    """Take (channels, outputs) electrons. Return False if a good one is NaN, infinite or absurd."""
+    if len(sensor.image):
+        return _screen(sensor, pixels, sensor.image_background, sensor.image, sensor.image_variance)
+    return _screen(sensor, pixels, sensor.background, sensor.light, sensor.light_variance)
 
 
-@kernel
-def apply_map(pixel_map: PixelMap, pixels: Floats2) -> None:
-    for channel in range(len(pixels)):
-        matrix = pixel_map.matrix[channel]
-        for block in range(pixel_map.first_output.shape[1]):
-            first = pixel_map.first_output[channel, block]
-            total = zero_lanes()
-            # Saying that the index is not negative spares numba's test for wrap-around.
-            for output in range(max(first, 0), pixel_map.end_output[channel, block]):
-                lanes = load_lanes(matrix, output, block * LANES)
-                total = add_product(total, pixels[channel, output], lanes)
-            store_lanes(pixel_map.result, channel, block * LANES, total)
+@summing_kernel
+def _screen(sensor: Sensor, frame: Floats2, sky: Any, lights: Any, variances: Any) -> bool:
+    """All in the precision of the last three, since single goes twice as fast."""
+    pixels, background, light, variance = flat(frame), flat(sky), flat(lights), flat(variances)
+    real, bad = light.dtype.type, sensor.bad_pixels
+    total = real(0)
+    excess_noise, read_variance = real(sensor.excess_noise), real(sensor.read_variance)
+    for pixel in range(len(pixels)):
+        light[pixel] = pixels[pixel]
+    for pixel in range(len(pixels)):
+        electrons = light[pixel]
+        electrons = real(0) if bad[pixel] else electrons
+        total += abs(electrons)
+        photons = (electrons + abs(electrons)) * real(0.5)  # Those over zero, with no branch.
+        variance[pixel] = excess_noise * photons + read_variance
+        light[pixel] = electrons - background[pixel]  # Its noise stays.
+    return bool(total < _MAX_ELECTRONS)
 
 
 @kernel
@@ -168,15 +182,14 @@ def set_corrector(sensor: Sensor, curvature_rad: Floats1, target_um: Floats1) ->
 
 
 @kernel
-def sense(sensor: Sensor, geometry: Geometry, pixels: Floats2) -> None:
-    """Measure everything that one frame of (channels, outputs) electrons can tell."""
-    for channel in range(pixels.shape[0]):
-        for output in range(pixels.shape[1]):
-            photon_variance = sensor.excess_noise * max(pixels[channel, output], 0.0)
-            sensor.pixel_variance[channel, output] = photon_variance + sensor.read_variance
-            pixels[channel, output] -= sensor.background[channel, output]  # Its noise stays.
-    apply_map(sensor.p2vm, pixels)  # eq. P2VM
-    apply_map(sensor.noise_map, sensor.pixel_variance)
+def sense(sensor: Sensor, geometry: Geometry) -> None:
+    """Measure everything that the frame which was last screened can tell."""
+    map_pixels(sensor.p2vm, sensor.light, sensor.parts)  # eq. P2VM
+    map_pixels(sensor.noise_map, sensor.light_variance, sensor.variances)
+    for channel in range(len(sensor.image)):
+        map_image(sensor.image_p2vm, channel, sensor.image[channel], sensor.parts[channel])
+        variance = sensor.image_variance[channel]
+        map_image(sensor.image_noise_map, channel, variance, sensor.variances[channel])
     _measure_fluxes(sensor, geometry)
     if mean(sensor.flux_snr) > 1:
         _measure_spectrum(sensor, geometry)
@@ -197,8 +210,8 @@ def _measure_fluxes(sensor: Sensor, geometry: Geometry) -> None:
     for telescope in range(geometry.telescopes):
         variance = 0.0
         for channel in range(sensor.channels):
-            sensor.flux[telescope] += sensor.p2vm.result[channel, first_flux + telescope]
-            variance += sensor.noise_map.result[channel, geometry.baselines + telescope]
+            sensor.flux[telescope] += sensor.parts[channel, first_flux + telescope]
+            variance += sensor.variances[channel, geometry.baselines + telescope]
         sensor.flux_snr[telescope] = sensor.flux[telescope] / math.sqrt(variance)
 
 
@@ -206,9 +219,9 @@ def _measure_fluxes(sensor: Sensor, geometry: Geometry) -> None:
 def _measure_spectrum(sensor: Sensor, geometry: Geometry) -> None:
     first_flux, baselines = 2 * geometry.baselines, geometry.baselines
     for channel in range(sensor.channels):
-        fluxes = sensor.p2vm.result[channel, first_flux : first_flux + geometry.telescopes]
+        fluxes = sensor.parts[channel, first_flux : first_flux + geometry.telescopes]
         sensor.spectrum.frame_flux[channel] = mean(fluxes)
-        sensor.spectrum.frame_variance[channel] = mean(sensor.noise_map.result[channel, :baselines])
+        sensor.spectrum.frame_variance[channel] = mean(sensor.variances[channel, :baselines])
     update_spectrum(sensor.spectrum)
 
 
@@ -217,7 +230,7 @@ def _measure_baseline(sensor: Sensor, geometry: Geometry, baseline: int) -> None
     """The phase delay (eq. pd) and one frame's term of the S/N (eq. snr_interf)."""
     first = sensor.corrector[geometry.first[baseline]]
     second = sensor.corrector[geometry.second[baseline]]
-    raw = sensor.p2vm.result
+    raw = sensor.parts
     total = 0j
     variance = 0.0
     for channel in range(sensor.channels):
@@ -229,7 +242,7 @@ def _measure_baseline(sensor: Sensor, geometry: Geometry, baseline: int) -> None
         sensor.coherent[baseline, channel, 0] = coherent.real
         sensor.coherent[baseline, channel, 1] = coherent.imag
         total += coherent
-        variance += weight**2 * sensor.noise_map.result[channel, baseline]
+        variance += weight**2 * sensor.variances[channel, baseline]
     sensor.band_coherent[baseline, 0] = total.real
     sensor.band_coherent[baseline, 1] = total.imag
     sensor.band_variance[baseline] = variance

@@ -2,10 +2,10 @@
 
 import math
 
-import numpy as np
-
 from ftcore.calibration import Calibration
-from ftcore.compiled import Bools1, Floats1, Floats2, Struct, address_of, array_at, kernel
+from ftcore.compiled import Bools1, Floats1, Floats2, Struct, kernel
+from ftcore.compiled.memory import flat
+from ftcore.control.algebra import fill
 
 # Once over three of a baseline's four outputs clip, its group delay can point to a wrong fringe.
 # Skipping only the worst frames then loses more than it saves, so all are skipped, or none.
@@ -42,20 +42,27 @@ class Readout(Struct):
 
 
 @kernel
+def mark_spoilt(pixels: Floats1) -> None:
+    """For a frame that a detector's reset has cost. It is skipped like NaN, but is no fault."""
+    fill(pixels, math.nan)
+    pixels[0] = -math.inf
+
+
+@kernel
+def is_marked_spoilt(pixels: Floats1) -> bool:
+    return pixels[0] == -math.inf and math.isnan(pixels[-1])
+
+
+@kernel
 def to_electrons(readout: Readout, frame: Floats2) -> bool:
     """Convert (channels, outputs) ADU in place. Return False if there is nothing to use.
 
     Clipped pixels are used as they read, which bends a fringe's phase only a little.
     """
-    pixels = array_at(address_of(frame), frame.size, np.float64)
-    first_adu, limit_adu = pixels[readout.first_good], readout.saturation_adu
-    unlike = saturated = 0
-    for index in range(len(pixels)):
-        adu, good = pixels[index], not readout.bad[index]
-        unlike += good & (adu != first_adu)
-        saturated += good & (adu >= limit_adu) & (adu < math.inf)
+    pixels, bad, dark_adu = flat(frame), readout.bad, readout.dark_adu
     # Less the dark, a buffer that was never filled would pass for a fringe with no photon noise.
-    usable = unlike > 0
+    usable = not _are_all_alike(pixels, bad, pixels[readout.first_good])
+    saturated = _count_saturated(pixels, bad, readout.saturation_adu)
     readout.clipped_pixels = 0
     if saturated:
         usable &= _bear_saturation(readout, pixels, saturated, frame.shape[1])
@@ -63,8 +70,26 @@ def to_electrons(readout: Readout, frame: Floats2) -> bool:
         readout.clipped_frames = readout.wild_frames = 0
     electrons_per_adu = readout.electrons_per_adu
     for index in range(len(pixels)):
-        pixels[index] = (pixels[index] - readout.dark_adu[index]) * electrons_per_adu
+        pixels[index] = (pixels[index] - dark_adu[index]) * electrons_per_adu
     return usable
+
+
+@kernel
+def _are_all_alike(pixels: Floats1, bad: Bools1, first_adu: float) -> bool:
+    for index in range(len(pixels)):  # noqa: SIM110 (a kernel has no `all`)
+        if pixels[index] != first_adu and not bad[index]:
+            return False
+    return True
+
+
+@kernel
+def _count_saturated(pixels: Floats1, bad: Bools1, limit_adu: float) -> int:
+    high = saturated = 0
+    for index in range(len(pixels) if limit_adu < math.inf else 0):  # Quick, and mostly enough.
+        high += pixels[index] >= limit_adu
+    for index in range(len(pixels) if high else 0):
+        saturated += (pixels[index] >= limit_adu) & (pixels[index] < math.inf) & (not bad[index])
+    return saturated
 
 
 @kernel

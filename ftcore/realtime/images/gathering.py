@@ -19,6 +19,7 @@ from ftcore.compiled import (
 )
 from ftcore.control.algebra import fill
 from ftcore.realtime.abi import OK, READ_FRAME
+from ftcore.realtime.camera.pixels import mark_spoilt
 from ftcore.realtime.images.layout import Layout
 
 _FALL_SIGMAS = 3.0
@@ -83,15 +84,14 @@ def read_frame(context: int, pixels: int, stamp: int, feedback: int, timeout_ns:
 
 @kernel
 def _make_frame(gatherer: Gatherer, outputs: Floats1, stamp: Ints1) -> None:
-    """A frame that is spoilt is all NaN, which the loop predicts through."""
     ramp, counter = gatherer.ramp, gatherer.images[gatherer.counter_at]
     count = int(counter) if abs(counter) < 2**62 else 0
     if gatherer.counts_frames:
         stamp[0] = count
     full_share = _gather(gatherer, outputs)
     frames, ramp.number = stamp[0] - ramp.number, stamp[0]
-    # A difference across a missed read is a blur of two frames, and a full pixel gains no more.
-    usable = not ramp.differences or (frames == 1 and full_share <= _MAX_FULL_SHARE)
+    # A difference across a missed read is a blur of two frames.
+    usable = not ramp.differences or frames == 1
     fell = ramp.differences and _difference(ramp, outputs)
     if ramp.counts_reads:
         usable &= count > ramp.reads or not ramp.differences
@@ -101,6 +101,8 @@ def _make_frame(gatherer: Gatherer, outputs: Floats1, stamp: Ints1) -> None:
         ramp.reads = 0 if fell else ramp.reads + max(frames, 1)
         usable &= ramp.reads > ramp.spoilt_reads
     if not usable:
+        mark_spoilt(outputs)
+    elif ramp.differences and full_share > _MAX_FULL_SHARE:  # A full pixel gains no more.
         fill(outputs, math.nan)
 
 
@@ -127,4 +129,4 @@ def _difference(ramp: Ramp, outputs: Floats1) -> bool:
         ramp.last_adu[output], outputs[output] = outputs[output], gained
         if math.isfinite(gained):
             total, squares, changed = total + gained, squares + gained**2, changed + (gained != 0)
-    return total < -min(_FALL_SIGMAS, math.sqrt(changed) / 2) * math.sqrt(squares)
+    return total <= -min(_FALL_SIGMAS, math.sqrt(changed) / 2) * math.sqrt(squares)
