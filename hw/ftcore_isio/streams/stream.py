@@ -8,7 +8,7 @@ import os
 import stat
 import struct
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
@@ -27,7 +27,7 @@ _MOST_SEMAPHORES = 100
 _PEEKED_ELEMENTS = 16
 
 
-class Stream(contextlib.AbstractContextManager["Stream"]):
+class Stream:
     """Open until `close`. Each failure is an `InputError` that names the stream."""
 
     def __init__(self, path: Path, newest_slice: SliceRule | None = None) -> None:
@@ -49,6 +49,9 @@ class Stream(contextlib.AbstractContextManager["Stream"]):
         self.elements = math.prod(self.shape)
         self.identity = self._identity()
         """It differs for a stream that has been made again."""
+
+    def __enter__(self) -> Self:
+        return self
 
     def __exit__(self, *error: object) -> None:
         self.close()
