@@ -8,7 +8,7 @@ import numpy as np
 from ftcore.base.baselines import baseline_matrix, baseline_names
 from ftcore.commissioning.bench import Array, Bench, Mask, MeasurementError
 from ftcore.commissioning.combiner import Announce, Beams, beam_alone
-from ftcore.commissioning.detector import Detector
+from ftcore.commissioning.detector import Detector, lost
 from ftcore.commissioning.fringes import coherence
 from ftcore.commissioning.lit_detector import is_dark, lit_share
 from ftcore.commissioning.piston_scan import PistonScan
@@ -51,7 +51,7 @@ class Hands:
         def check() -> Array:
             self._bench.move_to(np.zeros(self._bench.telescopes))
             pixels = self._bench.hold(self._frames).pixels
-            readings = np.where(np.isfinite(pixels), pixels, detector.dark_adu)
+            readings = np.where(np.isfinite(pixels), pixels, detector.dark_adu)[~lost(pixels)]
             if not is_dark(self._scan, np.median(readings, axis=0)):
                 raise MeasurementError("light still reaches the camera")
             return pixels

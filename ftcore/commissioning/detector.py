@@ -10,6 +10,7 @@ from ftcore.commissioning.bench import Array, Mask, MeasurementError
 
 _CLIP_SIGMAS = 6.0
 _MAX_SPOILT_SHARE = 0.2
+_MAX_LOST_SHARE = 0.45
 _MAX_UNREADABLE_SHARE = 0.01  # of a good pixel's readings
 _NOISY_RATIO = 3.0
 _OUTLIER_RATIO = 12.0  # of a frame's squared error, to the median frame's
@@ -27,12 +28,12 @@ def measure_dark(pixels: Array, saturation_adu: float, masked: Mask) -> Dark:
 
     A high level that is steady is only subtracted. Dark current shows by its shot noise.
     """
+    pixels = pixels[~lost(pixels)]
     finite = np.isfinite(pixels)
     readable = finite & (pixels < saturation_adu)
     spoilt = readable[:, ~masked].mean(axis=1) < 0.5
-    if (
-        blank := _blank(pixels[:, ~masked])
-    ).mean() < 0.5:  # Otherwise the noise is just under one ADU.
+    blank = _blank(pixels[:, ~masked])
+    if blank.mean() < 0.5:  # Otherwise the noise is just under one ADU.
         spoilt |= blank
     if spoilt.mean() > _MAX_SPOILT_SHARE:
         raise MeasurementError(
@@ -76,16 +77,28 @@ class Detector:
         """Return ADU above the dark, and which frames are valid. All that is bad reads zero."""
         good = pixels[:, ~self.bad_pixels]
         finite = np.isfinite(good).all(axis=1)
-        valid = np.ones(len(pixels), bool)
+        valid = (came := ~lost(pixels)).copy()
         for cause, spoilt in {
             "are saturated. Dim the lamp": finite & (good >= self.saturation_adu).any(axis=1),
             "hold NaN or infinity. Run the dark step, to find bad pixels": ~finite,
             "are blank. Is the lamp on?": _blank(good),
         }.items():
-            if spoilt.mean() > _MAX_SPOILT_SHARE:
-                raise MeasurementError(f"{spoilt.mean():.0%} of the frames {cause}")
+            if (share := spoilt[came].mean()) > _MAX_SPOILT_SHARE:
+                raise MeasurementError(f"{share:.0%} of the frames {cause}")
             valid &= ~spoilt
         return np.where(valid[:, None, None] & ~self.bad_pixels, pixels - self.dark_adu, 0), valid
+
+
+def lost(pixels: Array) -> Mask:
+    """The frames with no reading at all, as after a detector's reset. They are passed over."""
+    found = np.asarray(~np.isfinite(pixels).any(axis=(1, 2)))
+    if found.mean() > _MAX_LOST_SHARE:
+        raise MeasurementError(
+            f"{found.mean():.0%} of the frames have no finite reading. With non-destructive reads, "
+            "that is from resets, missed reads or full pixels: reset less often, read more slowly, "
+            "or dim the lamp."
+        )
+    return found
 
 
 def ordinary(errors: Array) -> Mask:

@@ -98,4 +98,8 @@ def _ramp(
     commands = np.zeros(((SAMPLES - 1) * stride + 1, bench.telescopes))
     commands[:, telescope] = np.linspace(-reach_volts, reach_volts, len(commands))
     bench.move_to(commands[0])
-    return detector.light(bench.play(commands).pixels[::stride])
+    light, valid = detector.light(bench.play(commands).pixels)
+    # The first valid frame of each stride, since a detector's resets may keep step with them.
+    later = np.pad(valid, (0, stride - 1)).reshape(SAMPLES, stride).argmax(axis=1)
+    samples = stride * np.arange(SAMPLES) + later
+    return light[samples], valid[samples]
