@@ -1,6 +1,7 @@
 """Commands and flags. The work is imported only when a command runs, so `--help` is instant."""
 
 import json
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -174,8 +175,13 @@ def show_plugins(as_json: Json = False) -> None:
 @app.command()
 def calibrate(
     output: Annotated[
-        Path, typer.Argument(metavar="FILE.fits", help="The file to write. A plot goes beside it.")
-    ] = Path("calibration.fits"),
+        Path | None,
+        typer.Argument(
+            metavar="FILE.fits",
+            help="The file to write, with a plot beside it. By default, the settings' calibration "
+            "if that is yet to be made, or else calibration.fits.",
+        ),
+    ] = None,
     backend: Backend = None,
     actuators: Actuators = None,
     delay_lines: DelayLines = None,
@@ -210,6 +216,11 @@ def calibrate(
         delay_lines=delay_lines,
         calibration=calibration,
     )
+    # One settings file serves both this and `serve`, so it may name a file that is yet to be made.
+    named = settings.calibration
+    if named and calibration in (None, output) and not os.path.exists(os.path.expanduser(named)):
+        settings, output = settings.model_copy(update={"calibration": None}), output or named
+    output = output or Path("calibration.fits")
     run_calibration(settings, output, step or [], frames, overwrite, as_json, mode, by_hand)
 
 

@@ -37,11 +37,7 @@ def check_outputs(output: Path, overwrite: bool, mode: str | None = None) -> Pat
 def starting_file(settings: Settings, output: Path, mode: str | None) -> Path | None:
     """The calibration to start from. A mode joins the output itself, unless another is named."""
     exists = os.path.exists(os.path.expanduser(output))
-    if settings.calibration not in (None, output):
-        return settings.calibration
-    if not exists:  # One settings file serves both commands, and names the file yet to be made.
-        return None
-    if mode is None:
+    if settings.calibration not in (None, output) or mode is None or not exists:
         return settings.calibration
     read_calibration(output)  # It says what is wrong with a damaged one.
     if read_history(output) is None:

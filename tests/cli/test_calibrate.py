@@ -62,6 +62,27 @@ def test_it_writes_a_file_and_a_plot_and_can_redo_one_step_in_place(capsys, monk
     assert "2/3 as before" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("output", [None, "other.fits"])
+def test_a_settings_file_may_name_a_calibration_that_is_yet_to_be_made(monkeypatch, output):
+    monkeypatch.setattr(outputs, "plot_as_png", lambda result: b"")
+    Path("new.toml").write_text("calibration = 'bench.fits'")
+    calibrate("--config=new.toml", "--step=dark", *filter(None, [output]))
+    assert [path.name for path in Path().glob("*.fits")] == [output or "bench.fits"]
+    with pytest.raises(ftcore.InputError, match=r"misspelt\.fits"):
+        calibrate("--calibration=misspelt.fits")
+
+
+def test_by_hand_it_waits_for_enter_and_stops_when_the_input_ends(capsys, monkeypatch):
+    Path("keys").write_text("\n")
+    with Path("keys").open() as keys:
+        monkeypatch.setattr(calibrating, "_STDIN", keys.fileno())
+        with pytest.raises(ftcore.FtcoreError, match="input has ended"):
+            calibrate("--by-hand", "--set=sim.scenario=quiet")
+    asked = re.findall("(.*) Then press Enter", capsys.readouterr().err)
+    assert asked[0] == "Turn the lamp on, and open every shutter."
+    assert (len(asked), os.listdir()) == (2, ["keys"])
+
+
 def test_the_command_in_a_refusal_adds_the_mode_and_a_fresh_start_says_that_it_is_gone(
     capsys, monkeypatch
 ):
