@@ -3,7 +3,9 @@
 Every call that only Linux has is here, in `loop_memory` or, for files, in `ftcore.files.nameless`.
 """
 
+import contextlib
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -84,3 +86,21 @@ def request_scheduling(settings: RealtimeSettings) -> Scheduling:
         cpus=tuple(sorted(os.sched_getaffinity(0))),
         refused=tuple(refused),
     )
+
+
+@contextlib.contextmanager
+def borrowed_scheduling(settings: RealtimeSettings) -> Iterator[Scheduling]:
+    """`request_scheduling`, for a thread that has slower work to go back to."""
+    with contextlib.ExitStack() as undo:
+        if hasattr(os, "sched_setaffinity"):
+            before = os.sched_getscheduler(0), os.sched_getparam(0)
+            if settings.cpu is not None:
+                undo.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
+            if settings.priority:
+                undo.callback(_try_to_restore, *before)
+        yield request_scheduling(settings)
+
+
+def _try_to_restore(policy: int, parameters: "os.sched_param") -> None:
+    with contextlib.suppress(OSError):  # Then the request was refused too.
+        os.sched_setscheduler(0, policy, parameters)

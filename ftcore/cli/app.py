@@ -221,7 +221,9 @@ def calibrate(
     if named and calibration in (None, output) and not os.path.exists(os.path.expanduser(named)):
         settings, output = settings.model_copy(update={"calibration": None}), output or named
     output = output or Path("calibration.fits")
-    run_calibration(settings, output, step or [], frames, overwrite, as_json, mode, by_hand)
+    run_calibration(
+        with_priority(settings), output, step or [], frames, overwrite, as_json, mode, by_hand
+    )
 
 
 for command in (report, export, sweep):

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ftcore.base.errors import BackendError, FtcoreError, words_for
+from ftcore.base.scheduling import RealtimeSettings, Scheduling, borrowed_scheduling
 from ftcore.calibration.knowledge import Knowledge
 from ftcore.calibration.limits import MAX_TAPS
 from ftcore.realtime.abi import Backend, Switch
@@ -61,12 +62,16 @@ class Bench:
         should_stop: Callable[[], bool],
         *,
         keep_delay_lines: bool = False,
+        realtime: RealtimeSettings | None = None,
     ) -> None:
         assert known.shape is not None
         self.telescopes = known.telescopes
         self.frames = self.missed_frames = 0
         self.silent_delay_lines = False
         """They report no position, so they are sent to zero, as the tracker will send them."""
+        self.scheduling = Scheduling()
+        """What it was given while it took frames."""
+        self._realtime = RealtimeSettings() if realtime is None or backend.lockstep else realtime
         self._safe_volts, self._safe_step_volts = _backend_limits(known, slew_um)
         self.max_volts = self._safe_volts.copy()
         # Halved, because a late command and the next can land in one frame.
@@ -146,13 +151,14 @@ class Bench:
         driver, frames = self.driver, len(commands)
         pixels, reported = np.empty((frames, *driver.pixels.shape)), np.empty(commands.shape)
         sent, numbers = np.empty(commands.shape), np.empty(frames + 1, np.int64)
-        self.await_frame()
-        numbers[0] = driver.number
-        for row, command in enumerate(commands):
-            self._send(command)
+        with borrowed_scheduling(self._realtime) as self.scheduling:
             self.await_frame()
-            pixels[row], numbers[row + 1] = driver.pixels, driver.number
-            sent[row], reported[row] = driver.volts, driver.feedback[: self.telescopes]
+            numbers[0] = driver.number
+            for row, command in enumerate(commands):
+                self._send(command)
+                self.await_frame()
+                pixels[row], numbers[row + 1] = driver.pixels, driver.number
+                sent[row], reported[row] = driver.volts, driver.feedback[: self.telescopes]
         gaps = np.diff(numbers) - 1
         self.frames += frames
         self.missed_frames += int(gaps.clip(min=0).sum())

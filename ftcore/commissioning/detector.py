@@ -77,13 +77,14 @@ class Detector:
         """Return ADU above the dark, and which frames are valid. All that is bad reads zero."""
         good = pixels[:, ~self.bad_pixels]
         finite = np.isfinite(good).all(axis=1)
-        valid = (came := ~lost(pixels)).copy()
+        came = ~lost(pixels)
+        valid = came.copy()
         for cause, spoilt in {
             "are saturated. Dim the lamp": finite & (good >= self.saturation_adu).any(axis=1),
             "hold NaN or infinity. Run the dark step, to find bad pixels": ~finite,
             "are blank. Is the lamp on?": _blank(good),
         }.items():
-            if (share := spoilt[came].mean()) > _MAX_SPOILT_SHARE:
+            if (share := np.mean(spoilt, where=came)) > _MAX_SPOILT_SHARE:
                 raise MeasurementError(f"{share:.0%} of the frames {cause}")
             valid &= ~spoilt
         return np.where(valid[:, None, None] & ~self.bad_pixels, pixels - self.dark_adu, 0), valid

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ftcore.base.errors import InputError
+from ftcore.base.scheduling import RealtimeSettings
 from ftcore.calibration import Calibration
 from ftcore.calibration.knowledge import Knowledge
 from ftcore.commissioning import combiner
@@ -52,6 +53,7 @@ class Result:
     piston_scan: PistonScan | None = None
     notes: list[str] = field(default_factory=list)  # What was measured, and what assumed.
     warnings: list[str] = field(default_factory=list)
+    scheduling: str = "normal"
 
 
 class Procedure:
@@ -71,12 +73,15 @@ class Procedure:
         should_stop: Callable[[], bool] = bool,
         mode: str | None = None,
         ask: Ask | None = None,
+        realtime: RealtimeSettings | None = None,
     ) -> None:
         known = known if mode is None else known.in_mode(mode)
         self._adds_a_mode = mode is not None and "p2vm" not in steps
         check_plan(backend, known, steps, frames)
         self._known, self._steps, self._frames = known, steps, frames
-        self._bench = Bench(backend, known, slew_um, should_stop, keep_delay_lines=True)
+        self._bench = Bench(
+            backend, known, slew_um, should_stop, keep_delay_lines=True, realtime=realtime
+        )
         self._wavelengths_um = np.asarray(known.facts["wavelengths"], float)
         self._ask, self._shuttered = ask, bool(backend.shutters) and ask is None
         as_before = Detector.of(known).bad_pixels
@@ -117,6 +122,7 @@ class Procedure:
             self._piston_scan,
             self._notes,
             self._warnings,
+            str(self._bench.scheduling),
         )
 
     def _plan(self) -> list[tuple[str, Callable[[], object]]]:

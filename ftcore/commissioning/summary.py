@@ -39,6 +39,7 @@ def figures_of(result: Result) -> dict[str, Any]:
         ],
         "frames": result.frames,
         "missed_frames": result.missed_frames,
+        "scheduling": result.scheduling,
         "dark_adu": float(np.median(calibration.dark_adu[~calibration.bad_pixels])),
         "read_noise_e": calibration.read_noise,
         "adu_per_electron": calibration.adu_per_electron,

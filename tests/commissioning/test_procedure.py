@@ -1,7 +1,10 @@
+import os
+
 import numpy as np
 import pytest
 
 import ftcore
+from ftcore.base.scheduling import RealtimeSettings
 from ftcore.commissioning import bench
 from ftcore.commissioning.bench import MeasurementError, StoppedError
 from ftcore.realtime import ActuatorSpec, Frame, Switch
@@ -134,6 +137,21 @@ def test_actuators_found_away_from_zero_are_brought_back_gently():
     calibrate(toy, steps=("dark",), **FEW)
     assert np.abs(np.diff(toy.commands[1:], axis=0)).max() <= 0.5
     assert_left_as_found(toy)
+
+
+@pytest.mark.parametrize("lockstep", [False, True])
+def test_a_live_camera_is_read_at_real_time_priority_which_is_then_given_back(lockstep):
+    def scheduling():
+        return os.sched_getparam(0).sched_priority, os.sched_getaffinity(0)
+
+    toy, before, seen = Toy(calibrated=True), scheduling(), []
+    toy.lockstep, toy.read = lockstep, lambda _: seen.append(scheduling()) or Frame(toy.expose())
+    realtime = RealtimeSettings(priority=7, cpu=min(before[1]))
+    result = calibrate(toy, steps=("dark",), realtime=realtime, **FEW)
+    priority = 7 if "SCHED_FIFO priority 7" in result.scheduling else before[0]
+    assert ("SCHED_FIFO" in result.scheduling) != lockstep  # Granted, or else refused.
+    assert seen[-1] == (before if lockstep else (priority, {realtime.cpu}))
+    assert scheduling() == before
 
 
 def test_the_taps_alone_can_be_redone_with_no_shutters(tmp_path):

@@ -61,7 +61,9 @@ def run_calibration(
         backend, known = find_backend(settings, anew=mode)
         slew_um = settings.control.command_slew_um
         ask = functools.partial(_ask, console, stop) if by_hand else None
-        procedure = Procedure(backend, known, slew_um, steps, frames, stop.is_set, mode, ask)
+        procedure = Procedure(
+            backend, known, slew_um, steps, frames, stop.is_set, mode, ask, settings.realtime
+        )
         # An exception could land anywhere, even in the tidying up. A flag is read between frames.
         with on_stop_signals(lambda *_: stop.set()):
             with _progress(console, by_hand) as show:
@@ -120,7 +122,8 @@ def _print_figures(figures: dict[str, Any]) -> None:
     contrasts = [f"{value:.2f} on {name}" for name, value, combined in pairs if combined]
     lines = [
         f"steps: {', '.join(figures['steps'])}; "
-        f"{figures['frames']} frames, and {figures['missed_frames']} missed",
+        f"{figures['frames']} frames, and {figures['missed_frames']} missed; "
+        f"scheduling: {figures['scheduling']}",
         "dark {dark_adu:.5g} ADU, read noise {read_noise_e:.3g} e⁻, "
         "gain {adu_per_electron:.4g} ADU/e⁻ at excess noise {excess_noise:g}".format(**figures),
         f"bad pixels (channel/output): {', '.join(bad) or 'none'}",
