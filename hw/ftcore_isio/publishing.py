@@ -38,7 +38,7 @@ log = logging.getLogger("ftcore")
 class Outlet(Struct):
     """A stream that commands come on, for some of a rig's outputs."""
 
-    view: View
+    stream: View
     first_output: int
     zero: float
     count: int  # of the command that was last taken
@@ -113,7 +113,7 @@ class Publisher:
         for index, (name, shape) in enumerate(self._outlets.items()):
             view = make(name, shape, _FLOAT64).for_reading()
             zero = self._isio.zero_volts * (index < publication.mirrors)
-            self._kept.append(Outlet(shape[1], view=view, first_output=first_output, zero=zero))
+            self._kept.append(Outlet(shape[1], stream=view, first_output=first_output, zero=zero))
             publication.outlets[index] = self._kept[-1].address
             first_output += shape[1]
 
@@ -177,7 +177,7 @@ def _relay(publication: Publication) -> int:
 @kernel
 def _publish(publication: Publication) -> None:
     for outlet in publication.outlets:  # Any that is there by now answers an earlier frame.
-        drain(_outlet_at(outlet).view)
+        drain(_outlet_at(outlet).stream)
         _take_command(publication, _outlet_at(outlet))
     start = 0
     for address in publication.frames:
@@ -197,20 +197,20 @@ def _await_commands(publication: Publication) -> bool:
         while not _take_command(publication, outlet):
             if now_ns() >= deadline_ns:
                 return False
-            if not outlet.view.semaphore:
+            if not outlet.stream.semaphore:
                 sleep_ns(_NAP_NS)
             else:  # Its writer may not post.
-                await_post(outlet.view, min(now_ns() + rig.period_ns // 8, deadline_ns))
+                await_post(outlet.stream, min(now_ns() + rig.period_ns // 8, deadline_ns))
     return True
 
 
 @kernel
 def _take_command(publication: Publication, outlet: Outlet) -> bool:
     """Return whether there was a new one."""
-    if not read_header(outlet.view) or count_of(outlet.view) == outlet.count:
+    if not read_header(outlet.stream) or count_of(outlet.stream) == outlet.count:
         return False
-    outlet.count = count_of(outlet.view)
-    first_elements(outlet.view, outlet.values)
+    outlet.count = count_of(outlet.stream)
+    first_elements(outlet.stream, outlet.values)
     for index in range(len(outlet.values)):
         if math.isfinite(outlet.values[index]):
             publication.rig.wanted[outlet.first_output + index] = outlet.values[index] - outlet.zero

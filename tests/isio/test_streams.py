@@ -136,7 +136,7 @@ def test_a_frame_that_is_being_written_or_is_only_on_one_stream_is_not_taken(tmp
 
 @pytest.fixture(scope="module")
 def writer(tmp_path_factory):
-    return hammer.build_writer(tmp_path_factory.mktemp("writer"))
+    return hammer.build("writer", tmp_path_factory.mktemp("writer"))
 
 
 @pytest.mark.parametrize(

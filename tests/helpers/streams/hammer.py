@@ -21,9 +21,10 @@ ORDERS = {
 }
 
 
-def build_writer(folder):
-    program = Path(folder) / "writer"
-    subprocess.run(["cc", "-O1", "-o", program, Path(__file__).with_name("writer.c")], check=True)
+def build(name, folder):
+    """One of the C programs beside this file."""
+    program, source = Path(folder) / name, Path(__file__).with_name(f"{name}.c")
+    subprocess.run(["cc", "-O3", "-fno-math-errno", "-o", program, source, "-lm"], check=True)
     return program
 
 
