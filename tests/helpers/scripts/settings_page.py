@@ -7,11 +7,12 @@ from pydantic import BaseModel
 
 from ftcore import ControlSettings, Settings
 from ftcore.base.scheduling import RealtimeSettings
+from ftcore.calibration.channel_settings import ChannelSettings, Region
 from ftcore.recording.settings import RecordSettings
 from ftcore.settings import HookSettings
 from ftcore.settings.server import ServerSettings
 from ftcore_gra4mat import Gra4matSettings
-from ftcore_isio.settings import SensorStreamSettings
+from ftcore_isio.settings import IsioSettings, SensorStreamSettings
 from ftcore_replay import ReplaySettings
 from ftcore_rmn.settings import RingSettings
 from ftcore_sim import (
@@ -37,6 +38,9 @@ SECTIONS = {
     "hooks": HookSettings,
     "server": ServerSettings,
     "record": RecordSettings,
+    "channels": ChannelSettings,
+    "Each of channels.regions": Region,
+    "isio": IsioSettings,
     "rmn": RingSettings,
     "sim": SimSettings,
     "Each of sim.vibration": VibrationLine,
