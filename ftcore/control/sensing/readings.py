@@ -11,7 +11,7 @@ from ftcore.base.sensors import DEAD, GLITCHING, LOST, STUCK, USED
 from ftcore.compiled import Floats1, Floats2, Ints1, Struct, kernel
 from ftcore.compiled.lanes import LANES, add_product, load_lanes, padded, store_lanes, zero_lanes
 
-KEPT_FRAMES = 256  # A filter's length, and the filter's lags before that.
+KEPT_FRAMES = 256  # A filter's length, and the lags of the state before that.
 
 # The scale settles where a quarter of the steps are larger: 1.15 σ, if they are Gaussian.
 _SCALE_RISE, _SCALE_FALL = 0.06, 0.02
@@ -27,7 +27,7 @@ _PROBATION_FRAMES = 128
 
 class Readings(Struct):
     head: int  # The steps of `lag` frames ago are in row (head + lag) % KEPT_FRAMES.
-    steps: Floats2  # (KEPT_FRAMES, sensors, padded) zero while a channel is left out
+    steps: Floats2  # (KEPT_FRAMES, sensors, padded)
     level: Floats1  # (sensors,) the last reading, or what stood in for it
     last: Floats1  # the last reading that came, believed or not
     scale: Floats1  # of a step
@@ -37,7 +37,7 @@ class Readings(Struct):
     still_frames: Ints1
     displaced_frames: Ints1  # far from the level, but not from each other
     fault: Ints1  # a `Verdict`, or USED for none
-    probation_frames: Ints1  # until the fault is lifted
+    probation_frames: Ints1  # until one that glitched is trusted again
 
     def __init__(self, sensors: int) -> None:
         super().__init__(
@@ -61,12 +61,12 @@ def take_readings(readings: Readings, values: Floats1, forecast: Floats2) -> Non
                 row = (readings.head + 1 + lag) % KEPT_FRAMES
                 step += forecast[lag, channel] * readings.steps[row, channel]
             readings.level[channel] += step
-        readings.steps[readings.head, channel] = step if readings.fault[channel] == USED else 0.0
+        readings.steps[readings.head, channel] = step
 
 
 @kernel
 def _believed_step(readings: Readings, channel: int, value: float) -> float:
-    """NaN for a reading that is missing or wild."""
+    """NaN for a reading that is missing, stale or wild."""
     if not abs(value) < _LARGEST_READING:
         readings.missing_frames[channel] += 1
         return math.nan
@@ -74,6 +74,8 @@ def _believed_step(readings: Readings, channel: int, value: float) -> float:
     change = abs(value - readings.last[channel])
     readings.last[channel] = value
     readings.still_frames[channel] = 0 if change > 0 else readings.still_frames[channel] + 1
+    if readings.still_frames[channel] > 1:  # Held for long, an acceleration would run away.
+        return math.nan
     limit = _WILD_SCALES * readings.scale[channel]
     if change > 0:
         _follow_scale(readings, channel, change)
@@ -108,19 +110,18 @@ def _follow_scale(readings: Readings, channel: int, change: float) -> None:
 
 @kernel
 def _find_fault(readings: Readings, channel: int) -> None:
+    readings.probation_frames[channel] -= 1
+    if readings.strikes[channel] > _MOST_STRIKES:
+        readings.probation_frames[channel] = _PROBATION_FRAMES
+    readings.strikes[channel] = max(readings.strikes[channel] - _STRIKES_FORGIVEN, 0.0)
     fault = USED
     if readings.missing_frames[channel] > _SILENT_FRAMES:
         fault = LOST
     elif readings.still_frames[channel] > _SILENT_FRAMES:
         fault = DEAD if readings.moves[channel] == 0 or readings.last[channel] == 0 else STUCK
-    elif readings.strikes[channel] > _MOST_STRIKES:
+    elif readings.probation_frames[channel] > 0:
         fault = GLITCHING
-    readings.strikes[channel] = max(readings.strikes[channel] - _STRIKES_FORGIVEN, 0.0)
-    readings.probation_frames[channel] -= 1
-    if fault != USED:
-        readings.fault[channel], readings.probation_frames[channel] = fault, _PROBATION_FRAMES
-    elif readings.probation_frames[channel] <= 0:
-        readings.fault[channel] = USED
+    readings.fault[channel] = fault
 
 
 @kernel
