@@ -127,7 +127,7 @@ class Core(Struct):
             watchdog=Watchdog(calibration),
             screened=Readings(len(sensors)),
             feedforward=Feedforward(sensors, kalman, calibration.central_wavelength),
-            rivals=Rivals(kalman),
+            rivals=Rivals(kalman, calibration.central_wavelength),
             offsets=Response(calibration),
             setpoint=Setpoint(calibration, settings),
             actuators=Actuators(calibration, settings),

@@ -15,6 +15,7 @@ from ftcore.control.driving.response import delivered, through
 from ftcore.control.estimating.history import close_row, note_baseline, note_filter
 from ftcore.control.estimating.integrator import age_integrator, integrate
 from ftcore.control.estimating.kalman import disturbance, propagate, update_estimate
+from ftcore.control.estimating.rivals import update_tethered
 from ftcore.control.finding.envelope import clear_envelope
 from ftcore.control.finding.route import restart_lap, watch_flux
 from ftcore.control.finding.white_light import forget_zero
@@ -156,9 +157,11 @@ def _track(core: Core, blind: bool) -> None:
             reject_outliers(core)
         update_phase_closures(core)
     innovate(core)
-    if core.law.predicts:
-        share = core.model.sensed_noise_share if uses_sensors(core) else core.model.noise_share
-        update_estimate(core.kalman, core.innovation_um, core.weights, share)
+    if uses_sensors(core):
+        share = core.model.sensed_noise_share
+        update_tethered(core.rivals, core.kalman, core.innovation_um, core.weights, share)
+    elif core.law.predicts:
+        update_estimate(core.kalman, core.innovation_um, core.weights, core.model.noise_share)
     else:
         integrate(core.integrator, core.geometry, core.innovation_um, core.weights)
     if not blind:

@@ -2,13 +2,14 @@
 
 One knows the sensors and one does not. Each is a plain autoregression on the measured path, and
 neither depends on which the loop is using. So the sensors are judged even while they are out.
+The one that does not know them also keeps the filter from straying in the dark.
 """
 
 import numpy as np
 
 from ftcore.compiled import Floats1, Floats2, Floats3, Ints1, Struct, kernel
 from ftcore.control.algebra import clamp, dot_rows, wrap
-from ftcore.control.estimating.kalman import Kalman, push_lag
+from ftcore.control.estimating.kalman import Kalman, push_lag, update_estimate
 from ftcore.control.estimating.model import Model
 from ftcore.control.geometry import Geometry, fit_telescopes
 
@@ -20,6 +21,9 @@ _MOST_CREDIT, _DEBT = 14.0, -30.0
 _MOST_IN_A_FRAME = 5.0
 _POWER_FRAMES = 50
 _LONG_GAP_FRAMES = 8
+# Noise that is integrated twice wanders by microns, and only fringes correct that. A baseline with
+# none "measures" the prediction without sensors, this loosely. The fast motion stays the sensors'.
+_TETHER_FRINGES = 0.8
 
 
 class Rivals(Struct):
@@ -27,20 +31,21 @@ class Rivals(Struct):
     credit: float
     power: float  # of the better one's weighted errors, on average
     is_back: bool  # A baseline has returned from a long gap, so both have the wrong offset.
+    tether_weight: float  # 1/µm²
     gap_frames: Ints1  # (baselines,)
     path_um: Floats3  # (2, 1, states, padded) as each knows it: the whole path, and the rest
     phase_errors_um: Floats1  # (baselines,) from the filter's prediction, in this frame
     errors_um: Floats1  # (baselines,) scratch
+    weights: Floats1  # (baselines,) scratch
     correction_um: Floats1  # (telescopes,) scratch
     newest_um: Floats1  # (modes,) scratch
 
-    def __init__(self, kalman: Kalman) -> None:
+    def __init__(self, kalman: Kalman, fringe_um: float) -> None:
         super().__init__(
+            len(kalman.to_baselines),
             credit=_DEBT,
-            gap_frames=np.zeros(len(kalman.to_baselines)),
+            tether_weight=(_TETHER_FRINGES * fringe_um) ** -2,
             path_um=np.zeros((2, *kalman.estimate.shape)),
-            phase_errors_um=np.zeros(len(kalman.to_baselines)),
-            errors_um=np.zeros(len(kalman.to_baselines)),
             correction_um=np.zeros(len(kalman.to_telescopes)),
             newest_um=np.zeros(kalman.modes),
         )
@@ -53,6 +58,23 @@ def start_rivals(rivals: Rivals, kalman: Kalman, sensed_um: Floats2) -> None:
         path_um = kalman.estimate[0, state] - kalman.shifted[state % kalman.modes]
         rivals.path_um[WITHOUT, 0, state] = path_um
         rivals.path_um[WITH, 0, state] = path_um - sensed_um[0, state]
+
+
+@kernel
+def update_tethered(
+    rivals: Rivals, kalman: Kalman, innovation_um: Floats1, weights: Floats1, noise_share: float
+) -> None:
+    """`update_estimate`, with the prediction without sensors in place of each missing phase."""
+    for baseline in range(len(weights)):
+        error_um, weight = innovation_um[baseline], weights[baseline]
+        if not weight > 0:
+            error_um, weight = 0.0, noise_share * rivals.tether_weight
+            for mode in range(kalman.modes):
+                path_um = kalman.estimate[0, mode] - kalman.shifted[mode]
+                lead_um = rivals.path_um[WITHOUT, 0, mode] - path_um
+                error_um += kalman.to_baselines[baseline, mode] * lead_um
+        rivals.errors_um[baseline], rivals.weights[baseline] = error_um, weight
+    update_estimate(kalman, rivals.errors_um, rivals.weights, noise_share)
 
 
 @kernel

@@ -148,11 +148,11 @@ class _SensorFit:
         path_um, valid = self._series.path_um, self._valid
         steps = np.c_[self._steps, np.diff(path_um, axis=0, prepend=path_um[:1])]
         split = np.flatnonzero(valid)[int((1 - _HELD_OUT_SHARE) * valid.sum())]
-        records = []
+        records, directions = [], self._plant.modes[self._telescope]
         for part in (slice(split), slice(split, None)):
             weight = taper(valid[part])
             spectrum = cross_spectrum(weight[:, None] * steps[part])
-            records.append(Record(spectrum, weight @ weight, self._plant.modes[self._telescope]))
+            records.append(Record(spectrum, float(weight @ weight), directions))
         if records[0].rows < _MIN_ROWS:
             raise FitRefusedError("too few frames follow one another")
         return records[0], records[1]
@@ -176,7 +176,7 @@ class _SensorFit:
         """
         channels = self._channels(taps, telescope)
         unit = np.broadcast_to(np.eye(len(channels)), (len(_DELAY), len(channels), len(channels)))
-        filters = np.concatenate([unit, response(taps[:, channels])[:, None]], axis=1)
+        filters = np.hstack([unit, response(taps[:, channels])[:, None]], dtype=np.complex128)
         products = correlation(filtered(record.spectrum[:, channels[:, None], channels], filters))
         on_steps = self._plant.on_future[telescope, ::-1].cumsum()[::-1]
         apart = np.add.outer(np.arange(SHORT_LAGS), np.arange(1, len(on_steps) + 1))

@@ -26,8 +26,8 @@ def taper(valid: NDArray[np.bool_]) -> Array:
 def cross_spectrum(series: Array) -> Spectrum:
     """Of (rows, series), summed over the rows."""
     half = LENGTH // 2
-    blocks = np.pad(series, ((0, -len(series) % half + half), (0, 0)))
-    blocks = np.fft.rfft(blocks.reshape(-1, half, series.shape[1]), LENGTH, axis=1).swapaxes(0, 1)
+    padded = np.pad(series, ((0, -len(series) % half + half), (0, 0)))
+    blocks = np.fft.rfft(padded.reshape(-1, half, series.shape[1]), LENGTH, axis=1).swapaxes(0, 1)
     # Each block is correlated with itself and the next, so every lag has all its products.
     with_next = blocks[:, :-1] + blocks[:, 1:] * (-1.0) ** np.arange(half + 1)[:, None, None]
     later = np.fft.irfft(blocks[:, :-1].conj().mT @ with_next, axis=0)[:half]
