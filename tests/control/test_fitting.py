@@ -21,7 +21,8 @@ PRIOR = design.prior(calibration(3), ControlSettings(model_order=8))
 def series_of(steps_um, noise_um, rng):
     paths_um = steps_um.cumsum(axis=0) + rng.normal(0, noise_um, steps_um.shape)
     good = np.ones(len(paths_um), bool)
-    return Series(np.eye(2), paths_um, noise_um**2 * np.eye(2), good, np.r_[False, good[1:]])
+    follows = np.r_[False, good[1:]]
+    return Series([0, 1, 2], np.eye(2), paths_um, noise_um**2 * np.eye(2), good, follows)
 
 
 def resonant_steps(rng, rows=20_000):

@@ -214,13 +214,17 @@ async def test_a_wait_for_a_bridge_can_be_cancelled_or_run_out():
         await ftcore.FringeTracker(ftcore.Settings(backend="rmn", rmn={"wait_s": 0})).__aenter__()
 
 
-async def test_an_outside_fit_is_the_same_as_the_loops_own(ring):
+@pytest.mark.parametrize("sensors", [[], [{}]])
+async def test_an_outside_fit_is_the_same_as_the_loops_own(ring, sensors):
     async def residuals(*plugins):
-        async with simulated_tracker(*plugins, rmn=PATIENT_RING) as tracker:
+        sim = {"accelerometers": sensors}
+        async with simulated_tracker(*plugins, sim=sim, rmn=PATIENT_RING) as tracker:
             if "rmn" in plugins:
                 await eventually(lambda: tracker._session.outside_fitter)
             await tracker.start()
-            return (await record(tracker, 2)).true_residual_um
+            frames = await record(tracker, 2)
+            assert not sensors or frames.sensors_in_use[-1]
+            return frames.true_residual_um
 
     class Idle:
         @ftcore.hookimpl

@@ -30,10 +30,12 @@ def missed(frames, share, burst_frames, seed):
 
 
 def missing_frames(seconds, share, law="adaptive", burst_frames=None, **sim):
-    """Miss this share, singly at random or in bursts. Refit as a tracker does."""
+    """Miss this share, with their readings, singly or in bursts. Refit as a tracker does."""
     simulator = Simulator(SimSettings(lockstep=True, **sim))
     calibration = simulator.calibration
-    controller = ftcore.Controller(calibration, ftcore.ControlSettings(law=law))
+    sensors = simulator.sensor_source.telescopes if simulator.sensor_source else None
+    controller = ftcore.Controller(calibration, ftcore.ControlSettings(law=law), sensors)
+    readings = simulator._world.sky.accelerometers.readings
     controller.start()
     frames, telescopes = round(seconds / calibration.frame_period), calibration.telescopes
     paths_um, fallen_back, fits = np.empty((frames, telescopes)), np.zeros(frames, bool), []
@@ -43,7 +45,9 @@ def missing_frames(seconds, share, law="adaptive", burst_frames=None, **sim):
             # After the volts and the delay lines.
             paths_um[frame] = driver.feedback[2 * telescopes : 3 * telescopes]
             electrons = (driver.pixels - calibration.dark_adu) / calibration.adu_per_electron
-            driver.volts[:] = controller.step(None if lost else electrons)
+            driver.volts[:] = (
+                controller.step(None) if lost else controller.step(electrons, readings)
+            )
             driver.write()
             fallen_back[frame] = controller.telemetry["fallen_back"]
             if frame % FRAMES_PER_FIT == FIRST_FIT_FRAME:

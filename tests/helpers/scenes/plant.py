@@ -31,9 +31,10 @@ def calibration(telescopes=4, wavelengths=WAVELENGTHS, taps=TAPS, only=None, **m
 class Plant:
     """Set `disturbance_um`, `flux` or `visibility` between frames."""
 
-    def __init__(self, described=None, noisy=True, **settings):
+    def __init__(self, described=None, noisy=True, sensors=None, **settings):
         self.calibration = described or calibration()
-        self.controller = ftcore.Controller(self.calibration, ftcore.ControlSettings(**settings))
+        control = ftcore.ControlSettings(**settings)
+        self.controller = ftcore.Controller(self.calibration, control, sensors=sensors)
         self.controller.start()
         self.first, self.second = np.transpose(self.calibration.baselines)
         self.rng = np.random.default_rng(1)
@@ -68,14 +69,15 @@ class Plant:
         self.volts = np.c_[volts, self.volts[:, :-1]]
         return volts
 
-    def run(self, frames, disturbance_um=None):
+    def run(self, frames, disturbance_um=None, readings=None):
         """Return each frame's true path differences."""
         seen = []
         for index in range(frames):
             if disturbance_um is not None:
                 self.disturbance_um = disturbance_um[index]
             seen.append(self.opd_um)
-            self.apply(self.controller.step(self.frame()))
+            newest = None if readings is None else readings[index]
+            self.apply(self.controller.step(self.frame(), newest))
         return np.array(seen)
 
 
