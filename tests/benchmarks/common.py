@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
+from tests.helpers.scenes.gusts import coude_sky
 from tests.helpers.support import measured_data, measured_sky, simulate, true_nm
 
 # Constants in the product were tuned on seeds 0 and 100 and up, which are not reported.
@@ -20,6 +21,8 @@ def data():
 
 
 def sky(name):
+    if name == "M1 to M7":
+        return coude_sky(data())
     return measured_sky(data()) if name == "measured" else {"scenario": name}
 
 

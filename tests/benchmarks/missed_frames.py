@@ -2,9 +2,8 @@
 
 import itertools
 
-from tests.benchmarks.common import RUN_S, SEEDS, SETTLED_S, data, in_parallel, sky, table
+from tests.benchmarks.common import RUN_S, SEEDS, SETTLED_S, in_parallel, sky, table
 from tests.benchmarks.rough_skies import COLUMNS, cells
-from tests.helpers.scenes.gusts import coude_sky
 from tests.helpers.scenes.missed_frames import missing_frames
 from tests.helpers.support import PERIOD_S, rms_nm
 
@@ -26,7 +25,7 @@ def row(name, law):
 
 
 def in_bursts(name, share):
-    sim = coude_sky(data()) if name == "M1 to M7" else sky(name)
+    sim = sky(name)
     gravity, adaptive = (
         [missing_frames(RUN_S, share, law, BURST_FRAMES, seed=seed, **sim) for seed in SEEDS]
         for law in ("gravity", "adaptive")

@@ -3,12 +3,13 @@ from scipy.stats import gmean
 from tests.benchmarks.bound import bound_nm
 from tests.benchmarks.common import best_integrator, in_parallel, residual_nm, sky, table
 
-CELLS = [(name, snr) for name in ("ut", "at", "measured") for snr in (45, 8, 3)] + [("at", 2)]
+SKIES = ("ut", "at", "measured", "M1 to M7")
+CELLS = [(name, snr) for name in SKIES for snr in (45, 8, 3)] + [("at", 2)]
 
 
 def cell(name, snr):
     sim = sky(name) | {"snr": snr}
-    bound = "" if name == "measured" else f"{bound_nm(sim):.1f}"
+    bound = "" if "disturbance" in sim else f"{bound_nm(sim):.1f}"
     return *best_integrator(sim), residual_nm("gravity", sim), residual_nm("adaptive", sim), bound
 
 
