@@ -10,14 +10,15 @@ FIRST_MAG = {1.1e-3: 9.3, 3.3e-3: 10.5, 1e-2: 11.7}
 LAWS = ("integrator", "gravity", "adaptive")
 
 
-def flux_e_per_s(magnitude):
+def flux_e_per_s(magnitude, scenario):
     """K = 5.24 gives 1e7 e⁻/s on a Unit Telescope, and an Auxiliary is 2.5 mag behind."""
-    return 1e7 * 10 ** (-0.4 * (magnitude + 2.5 - 5.24))
+    return 1e7 * 10 ** (-0.4 * (magnitude + {"ut": 0, "at": 2.5}[scenario] - 5.24))
 
 
-def locked_share(law, period_s, magnitude):
+def locked_share(law, period_s, magnitude, scenario="at", **sim):
     """Tracking and truly within half a fringe, from frame 10,000 to 30,000."""
-    sim = {"scenario": "at", "frame_period_s": period_s, "flux_e_per_s": flux_e_per_s(magnitude)}
+    flux = flux_e_per_s(magnitude, scenario)
+    sim |= {"scenario": scenario, "frame_period_s": period_s, "flux_e_per_s": flux}
     shares = []
     for seed in SEEDS:
         frames = between(simulate(30_000 * period_s, law, seed=seed, **sim), 10_000 * period_s)
