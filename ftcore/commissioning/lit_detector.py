@@ -74,7 +74,8 @@ def estimate_detector(
         )
     else:
         dark_adu = np.zeros(good.shape)  # until the noise has told
-    law = _fit_noise(scan, good, dark_adu)
+    has_dark = "dark_adu" in given or far_adu is not None
+    law = _fit_noise(scan, good, dark_adu, has_dark)
 
     gain = given.get("adu_per_electron") or law.slope / excess_noise or 1.0
     if "adu_per_electron" in given:
@@ -100,7 +101,7 @@ def estimate_detector(
         read_noise_e = _ASSUMED_READ_NOISE_E
         notes.append("read noise: assumed to be 1 e⁻, since it cannot be told from the dark level")
 
-    if "dark_adu" not in given and far_adu is None:
+    if not has_dark:
         level_adu = most_adu = _minimum_adu(scan)
         if law.slope:
             photons_adu = (law.at_floor - (read_noise_e * gain) ** 2) / law.slope
@@ -121,7 +122,7 @@ def estimate_detector(
             )
 
     facts = {"dark_adu": dark_adu, "adu_per_electron": gain, "read_noise": read_noise_e}
-    shift_adu = dark_adu if "dark_adu" in given or far_adu is not None else 0.0
+    shift_adu = dark_adu if has_dark else 0.0
     return Estimate(facts, _faults(scan, good, law(scan.mean_adu - shift_adu)), notes, warnings)
 
 
@@ -158,19 +159,23 @@ def _dark_from_far_pixels(scan: PistonScan, good: Mask) -> Array | None:
     return np.asarray(level_adu + share * beyond_adu)
 
 
-def _fit_noise(scan: PistonScan, good: Mask, dark_adu: Array) -> _NoiseLaw:
+def _fit_noise(scan: PistonScan, good: Mask, dark_adu: Array, has_dark: bool) -> _NoiseLaw:
     """Against the level above `dark_adu`. The slope is zero if no photon noise shows."""
-    law = _binned_fit(scan, good, dark_adu)
+    law = _binned_fit(scan, good, dark_adu, has_dark)
     faults = _faults(scan, good, law(scan.mean_adu - dark_adu))
-    return _binned_fit(scan, good & ~np.any(list(faults.values()), axis=0), dark_adu)
+    return _binned_fit(scan, good & ~np.any(list(faults.values()), axis=0), dark_adu, has_dark)
 
 
-def _binned_fit(scan: PistonScan, used: Mask, dark_adu: Array) -> _NoiseLaw:
+def _binned_fit(scan: PistonScan, used: Mask, dark_adu: Array, has_dark: bool) -> _NoiseLaw:
     levels, squares = (scan.fitted_adu - dark_adu)[:, used], scan.noise_adu2[:, used]
     floor_adu, top_adu = np.quantile(levels[:: 1 + levels.size // 200_000], [0.002, 0.9995])
+    # Only the fit's errors go below the dark. Levels as faint as those are pooled, so they cancel.
+    doubt_adu = max(-floor_adu, 0.0) * has_dark
+    floor_adu += doubt_adu
     span_adu = max(top_adu - floor_adu, 1e-300)
     shares = ((levels - floor_adu) / span_adu).ravel()
     bins = (_BINS * np.sqrt(shares.clip(0, 1))).astype(int)  # Finest where it is faintest.
+    bins[shares < 2 * doubt_adu / span_adu] = 0
     counts = np.bincount(bins)
     filled = counts > 0
     share, variance = (

@@ -57,6 +57,14 @@ def test_xaosims_images_give_the_phases_the_detector_and_a_reversed_mirror():
     assert not figures_of(result)["warnings"]
 
 
+def test_a_faint_image_with_no_read_noise_gives_its_gain():
+    bench = Images(375)
+    bench.read_noise = 0
+    found = calibrate(bench, **FEW).calibration
+    assert found.adu_per_electron == pytest.approx(2, rel=0.05)
+    assert found.read_noise < 0.4
+
+
 def test_with_no_dark_pixel_the_dark_is_called_an_estimate_unless_the_camera_states_it():
     def calibrated(**stated):
         backend = unshuttered(hidden(telescopes=3, scenario="quiet"))
