@@ -69,6 +69,7 @@ class Bench:
         self.frames = self.missed_frames = 0
         self.silent_delay_lines = False
         """They report no position, so they are sent to zero, as the tracker will send them."""
+        self._taking_s = 0.0
         self.scheduling = Scheduling()
         """What it was given while it took frames."""
         self._realtime = RealtimeSettings() if realtime is None or backend.lockstep else realtime
@@ -101,6 +102,12 @@ class Bench:
                 raise
             if problems := self._tidy():
                 raise BackendError("; ".join(problems))
+
+    @property
+    def seen_period_s(self) -> float | None:
+        """By the clock, over all the takes. None if the frames are made on demand."""
+        frames = self.frames + self.missed_frames
+        return None if self._backend.lockstep or not frames else self._taking_s / frames
 
     def note_gains(self, um_per_volt: Array) -> None:
         """From now on, keep to the stroke and the slew limit in µm as well."""
@@ -153,12 +160,13 @@ class Bench:
         sent, numbers = np.empty(commands.shape), np.empty(frames + 1, np.int64)
         with borrowed_scheduling(self._realtime) as self.scheduling:
             self.await_frame()
-            numbers[0] = driver.number
+            numbers[0], started_s = driver.number, time.monotonic()
             for row, command in enumerate(commands):
                 self._send(command)
                 self.await_frame()
                 pixels[row], numbers[row + 1] = driver.pixels, driver.number
                 sent[row], reported[row] = driver.volts, driver.feedback[: self.telescopes]
+            self._taking_s += time.monotonic() - started_s
         gaps = np.diff(numbers) - 1
         self.frames += frames
         self.missed_frames += int(gaps.clip(min=0).sum())

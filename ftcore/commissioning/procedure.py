@@ -54,6 +54,7 @@ class Result:
     notes: list[str] = field(default_factory=list)  # What was measured, and what assumed.
     warnings: list[str] = field(default_factory=list)
     scheduling: str = "normal"
+    seen_period_s: float | None = None
 
 
 class Procedure:
@@ -123,6 +124,7 @@ class Procedure:
             self._notes,
             self._warnings,
             str(self._bench.scheduling),
+            self._bench.seen_period_s,
         )
 
     def _plan(self) -> list[tuple[str, Callable[[], object]]]:

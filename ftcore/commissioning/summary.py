@@ -14,6 +14,7 @@ _GAIN_ERROR_TO_WARN = 0.01
 _OFF_CENTRE_SLOPE = 0.01  # of the fringes' size, for 1 µm
 _WANDER_FRINGES_TO_WARN = 0.25
 _MISSED_SHARE_TO_WARN = 0.05
+_PERIOD_ERROR_TO_WARN = 0.05
 
 
 def contrast(calibration: Calibration) -> Array:
@@ -83,6 +84,13 @@ def warnings_of(result: Result) -> list[str]:
     missed_share = result.missed_frames / (result.frames + result.missed_frames)
     if missed_share > _MISSED_SHARE_TO_WARN:
         warnings.append(f"{missed_share:.0%} of the frames were missed: see `ftcore bench`")
+    seen_s, filed_s = result.seen_period_s, calibration.frame_period
+    if seen_s and abs(seen_s / filed_s - 1) > _PERIOD_ERROR_TO_WARN:
+        warnings.append(
+            f"the frames came at {1 / seen_s:.4g} Hz, but the file says {1 / filed_s:.4g} Hz. That "
+            "rate is from the backend, or from an earlier file. Correct it or remove that file, "
+            "and calibrate again."
+        )
     if result.piston_scan is not None:
         warnings += _of_the_zero(result.piston_scan, calibration)
     return warnings + result.warnings + result.filing.warnings

@@ -1,4 +1,5 @@
 import os
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import ftcore
 from ftcore.base.scheduling import RealtimeSettings
 from ftcore.commissioning import bench
 from ftcore.commissioning.bench import MeasurementError, StoppedError
+from ftcore.commissioning.summary import warnings_of
 from ftcore.realtime import ActuatorSpec, Frame, Switch
 from tests.helpers.scenes.new_bench import (
     FRAME_FAULTS,
@@ -152,6 +154,19 @@ def test_a_live_camera_is_read_at_real_time_priority_which_is_then_given_back(lo
     assert ("SCHED_FIFO" in result.scheduling) != lockstep  # Granted, or else refused.
     assert seen[-1] == (before if lockstep else (priority, {realtime.cpu}))
     assert scheduling() == before
+
+
+@pytest.mark.parametrize(("period_s", "warns"), [(1.02e-3, False), (0.8e-3, True)])
+def test_a_camera_that_runs_at_another_rate_than_is_filed_is_warned_of(
+    period_s, warns, monkeypatch
+):
+    toy = Toy(calibrated=True)
+    toy.lockstep = False
+    clock = SimpleNamespace(monotonic=lambda: toy.number * period_s, sleep=bool)
+    monkeypatch.setattr(bench, "time", clock)
+    warnings = warnings_of(calibrate(toy, steps=("dark",), **FEW))
+    assert any("came at 1250 Hz, but the file says 1000 Hz" in one for one in warnings) == warns
+    assert len(warnings) == warns
 
 
 def test_the_taps_alone_can_be_redone_with_no_shutters(tmp_path):
