@@ -8,31 +8,27 @@ import numpy as np
 
 from tests.benchmarks.common import in_parallel, sky, table
 from tests.helpers.scenes.new_bench import calibrate, hidden, track
-from tests.helpers.scenes.open_bench import Images, Person, moving_piston, track_images, unshuttered
+from tests.helpers.scenes.open_bench import Images, Person, track_images, unshuttered
+from tests.helpers.streams.xaosim_bench import moving_piston_um
 from tests.helpers.support import between, rms_nm
 
 SEEDS = (11, 12, 13)
 RUN_S, SETTLED_S = 12.0, 7.0
 CHAIN = {"telescopes": 6, "pairs": "chain"}
-# The sky, changes to it, the kind of bench, and changes to that while it is calibrated.
+FAINT = {"snr": 4, "dark_spread_adu": 50}
+# The sky, changes to it, and the kind of bench.
 SIMULATED = [
-    ("heimdallr", {}, "no shutters", {}),
-    ("heimdallr", {}, "no shutters", {"lamp_level": 0.02}),
-    ("heimdallr", {"snr": 8}, "no shutters", {}),
-    ("heimdallr", {"snr": 8, "dark_spread_adu": 50}, "no shutters", {}),
-    ("heimdallr", {"snr": 8, "dark_spread_adu": 50}, "by hand", {}),
-    ("heimdallr", {}, "shutters", {}),
-    ("measured", {}, "no shutters", {}),
-    ("measured", {"snr": 8}, "no shutters", {}),
-    ("measured", {"snr": 4}, "no shutters", {}),
-    ("measured", {"snr": 4}, "dark stated", {}),
-    ("measured", {"snr": 4, "dark_spread_adu": 50}, "no shutters", {}),
-    ("measured", {"snr": 4, "dark_spread_adu": 50}, "by hand", {}),
-    ("ut", CHAIN, "no shutters", {}),
-    ("ut", CHAIN, "shutters", {}),
+    ("heimdallr", {}, "no shutters"),
+    ("heimdallr", {}, "shutters"),
+    ("heimdallr", FAINT | {"snr": 8}, "no shutters"),
+    ("measured", {}, "no shutters"),
+    ("measured", FAINT, "no shutters"),
+    ("measured", FAINT, "dark stated"),
+    ("measured", FAINT, "by hand"),
+    ("ut", CHAIN, "no shutters"),
 ]
 # Electrons from each beam in each image, of the lamp and of the star, and the drift in µm/s.
-XAOSIM = [(5000, 5000, 0), (500, 5000, 0), (100_000, 500, 0), (5000, 5000, 0.1), (5000, 5000, 1)]
+XAOSIM = [(5000, 5000, 0), (500, 5000, 0), (5000, 5000, 0.1)]
 
 
 def figures(true_um, measured_um):
@@ -42,9 +38,9 @@ def figures(true_um, measured_um):
     return true_nm, rms_nm(measured_um - offset_um) / true_nm, rms_nm(offset_um)
 
 
-def simulated(name, changes, kind, lamp, seed):
+def simulated(name, changes, kind, seed):
     sim = sky(name) | changes | {"seed": seed}
-    backend, ask = hidden(**sim | lamp), None
+    backend, ask = hidden(**sim), None
     if kind == "by hand":
         ask = Person(backend)
     elif kind != "shutters":
@@ -69,7 +65,7 @@ def of_xaosim(lamp_e, star_e, drift_um_per_s, seed):
     with tempfile.TemporaryDirectory() as folder:
         for calibration, at_um in ((lamp.true_calibration(), 0), (result.calibration, zero_um)):
             calibration.save(path := Path(folder) / "bench.fits", overwrite=True)
-            star = Images(star_e, seed, sky=moving_piston, static_um=at_um)
+            star = Images(star_e, seed, sky=moving_piston_um, static_um=at_um)
             residuals_um.append(track_images(star, path, 2 * RUN_S)[-2000:])
     return result.frames, *figures(*residuals_um)
 
@@ -91,7 +87,7 @@ def in_words(settings):
 
 def main():
     header = ["Frames", "True calibration (nm)", "Ratio", "Largest fixed offset (nm)"]
-    names = [(name, in_words(more | lamp), kind) for name, more, kind, lamp in SIMULATED]
+    names = [(name, in_words(more), kind) for name, more, kind in SIMULATED]
     found = zip(names, rows(simulated, SIMULATED), strict=True)
     table(["Sky", "With", "Bench", *header], [(*name, *row) for name, row in found])
     found = zip(XAOSIM, rows(of_xaosim, XAOSIM), strict=True)

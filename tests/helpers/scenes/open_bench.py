@@ -12,10 +12,10 @@ import ftcore
 from ftcore.base.baselines import across
 from ftcore.realtime import ActuatorSpec, CameraSpec, Frame, PythonBackend
 from ftcore.testing import record
+from tests.helpers.streams import xaosim_bench
 from tests.helpers.toy_bench import Offer
 
-HOLES = np.array([[-0.00792, -0.0085, 0, 0.0213], [0.019, -0.01484, 0, -0.00015]])
-WAVELENGTHS_UM = np.array([2.1, 2.3])
+WAVELENGTHS_UM = np.array(xaosim_bench.WAVELENGTHS_UM)
 UM_PER_VOLT = np.array([6.0, 5.6, -6.3, 6.1])
 
 
@@ -49,17 +49,10 @@ class Person:
 @functools.cache
 def xaosim_fields():
     """(channels, pixels, beams): each hole's field on the camera, with a power of 1 in all."""
-    from xaosim.camera import Cam
-
-    size, across = 96, 0.056
-    y, x = (np.indices((size, size)) - size / 2) * across / size
-    holes = [1.0 * (np.hypot(x - x0, y - y0) < 0.0045) for x0, y0 in HOLES.T]
     fields = []
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        for um in WAVELENGTHS_UM:
-            mas = np.degrees(24e-6) * 3.6e6
-            camera = Cam("k", size, 32, 32, sum(holes), across, mas, um * 1e-6, shdir=f"{folder}/")
-            fields.append([camera.sft(hole).ravel() for hole in holes])
+        for camera in xaosim_bench.cameras(folder):
+            fields.append([camera.sft(hole).ravel() for hole in xaosim_bench.hole_masks()])
             camera.shm_cam.close()
     fields = np.swapaxes(fields, 1, 2)
     return fields / np.linalg.norm(fields, axis=1, keepdims=True)
@@ -111,13 +104,6 @@ class Images(PythonBackend):
             dark_adu=self.dark_adu,
             adu_per_electron=self.gain,
         )
-
-
-def moving_piston(time_s):
-    """3 µm off across 1-2, with a slow swing and a vibration."""
-    swing = 0.3 * np.sin(2 * np.pi * time_s * np.array([0.31, 0.43, 0.53, 0.67]))
-    shake = 0.03 * np.sin(2 * np.pi * time_s * np.array([7, 11, 13, 17]))
-    return np.array([1.5, -1.5, 0, 0.5]) + swing + shake
 
 
 def track_images(images, calibration, seconds):
