@@ -6,8 +6,6 @@ import os
 import re
 import shutil
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
@@ -17,6 +15,7 @@ from ftcore.runtime.plugins.marked_hooks import HOOKS
 from tests.helpers.scripts import settings_page
 from tests.helpers.serving import served
 from tests.helpers.support import ROOT, python, simulate
+from tests.helpers.warm.starting import search_path
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
@@ -28,8 +27,7 @@ def blocks(page, language):
 
 
 def shell(script, folder, **variables):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    env = os.environ | {"PATH": path} | variables
+    env = os.environ | {"PATH": search_path()} | variables
     result = subprocess.run(
         ["sh", "-ec", script], cwd=folder, env=env, capture_output=True, text=True
     )
@@ -43,7 +41,7 @@ def shell(script, folder, **variables):
 def test_the_code_on_each_page_runs(page, tmp_path):
     for code in blocks(page, "python"):
         (tmp_path / "snippet.py").write_text(code)
-        result = python("snippet.py", cwd=tmp_path)
+        result = python("snippet.py", warm=True, cwd=tmp_path)
         assert result.returncode == 0, result.stderr
     for script in blocks(page, "sh"):
         shell(script, tmp_path)

@@ -27,19 +27,19 @@ def test_the_example_package_installs_passes_its_tests_and_is_found(tmp_path):
 
 
 def test_the_host_example_takes_three_exposures():
-    result = python(EXAMPLES / "host.py")
+    result = python(EXAMPLES / "host.py", warm=True)
     assert result.stdout.count("contrast at 3.5 µm") == 3, result.stderr
 
 
 def test_the_l_band_example_draws_its_plot(tmp_path):
-    result = python(EXAMPLES / "l_band.py", tmp_path / "plot.png", 0.5)
+    result = python(EXAMPLES / "l_band.py", tmp_path / "plot.png", 0.5, warm=True)
     assert result.stdout.count("nm rms") == 6, result.stderr
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.timeout(600)  # It is the longest test, and the machine may be busy.
 def test_a_whole_night_is_steered_without_a_restart(tmp_path):
-    result = python(EXAMPLES / "night.py", tmp_path / "night", timeout=500)
+    result = python(EXAMPLES / "night.py", tmp_path / "night", warm=True, timeout=500)
     assert result.returncode == 0, result.stderr
     shares = [float(share) for share in re.findall(r"([\d.]+)% locked", result.stdout)]
     assert len(shares) == 8

@@ -57,7 +57,7 @@ def installed(tmp_path):
 def test_simulate_repeats_exactly_with_a_plugin_on():
     arguments = ("simulate", "--plugin", "gra4mat", "--duration", 2.2, "--seed", 3)
     first = figures(*arguments)
-    assert first == figures(*arguments)
+    assert first == figures(*arguments, warm=False)
     assert (first["state"], first["frames"], first["missed_frames"]) == ("tracking", 2000, 0)
     assert len(first["residual_nm"]) == 6
     assert any(first["sources"]["gra4mat"]["offset"])
@@ -99,7 +99,8 @@ def test_a_signal_parks_the_actuators_and_exits_cleanly(number):
 
 
 def test_a_signal_parks_even_while_a_plugin_blocks_the_event_loop(installed):
-    with Process("serve", "--plugin=stubborn", "--set=sim.scenario=quiet", env=installed) as loop:
+    serve = ("serve", "--plugin=stubborn", "--set=sim.scenario=quiet")
+    with Process(*serve, warm=False, env=installed) as loop:
         loop.says(r"blocked in ftcore_run, \S+stubborn.py, line 7")
         loop.process.terminate()
         assert loop.process.wait() == 1
@@ -107,7 +108,7 @@ def test_a_signal_parks_even_while_a_plugin_blocks_the_event_loop(installed):
 
 
 def test_a_simulation_that_is_cut_short_says_so_by_its_exit_code():
-    with Process("simulate", "--duration=1e6") as simulation:
+    with Process("simulate", "--duration=1e6", warm=False) as simulation:
         simulation.says("tracking")
         simulation.process.send_signal(signal.SIGINT)
         assert simulation.process.wait() == 130

@@ -124,6 +124,8 @@ def test_the_live_view_outlasts_ctrl_s_and_then_the_loss_of_its_terminal():
 
 def test_a_sighup_that_is_sent_on_purpose_still_ends_a_node():
     waits = NODE % "print(file=sys.__stdout__, flush=True); await asyncio.sleep(600)"
+    # Under nohup, the node would inherit a deaf ear.
+    waits = f"import signal; signal.signal(signal.SIGHUP, signal.SIG_DFL)\n{waits}"
     with started("-c", waits, stdout=subprocess.PIPE) as node:
         node.stdout.readline()
         node.send_signal(signal.SIGHUP)

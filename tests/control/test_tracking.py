@@ -39,8 +39,8 @@ def test_on_measured_vibration_each_law_beats_the_one_before(data):
         return true_nm(simulate(16, law, control=control, **measured_sky(data)), 6.5)
 
     integrator = min(residual_nm("integrator", integrator_gain=g) for g in (1.0, 1.1, 1.2, 1.3))
-    assert residual_nm("gravity") <= min(35, integrator / 2)
-    assert residual_nm("adaptive") <= 0.8 * residual_nm("gravity")
+    assert (gravity := residual_nm("gravity")) <= min(35, integrator / 2)
+    assert residual_nm("adaptive") <= 0.8 * gravity
 
 
 def test_the_2016_combiner_works_once_given_taps(data):

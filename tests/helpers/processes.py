@@ -5,7 +5,6 @@ import json
 import re
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -13,6 +12,7 @@ from pathlib import Path
 import httpx
 
 from tests.helpers.support import ROOT
+from tests.helpers.warm.starting import python_command
 
 PATIENCE_S = 100
 
@@ -27,10 +27,14 @@ def until(condition, what):
 
 
 class Process(contextlib.AbstractContextManager):
-    def __init__(self, *arguments, **options):
+    """If it is `warm`, then `process` is only a client, which passes on the usual signals."""
+
+    def __init__(self, *arguments, warm=True, **options):
         self._folder = tempfile.TemporaryDirectory()
         self._log, self._output = (Path(self._folder.name) / name for name in ("log", "output"))
-        command = [sys.executable, "-m", "ftcore", *map(str, arguments), "--json"]
+        python = python_command(warm)
+        self._kill_signal = signal.SIGKILL if len(python) == 1 else signal.SIGUSR2
+        command = [*python, "-m", "ftcore", *map(str, arguments), "--json"]
         with self._log.open("w") as log, self._output.open("w") as output:
             self.process = subprocess.Popen(command, stdout=output, stderr=log, cwd=ROOT, **options)
         self._client = None
@@ -66,7 +70,7 @@ class Process(contextlib.AbstractContextManager):
         return response.raise_for_status().json()
 
     def kill(self):
-        self.process.kill()
+        self.process.send_signal(self._kill_signal)
         self.process.wait()
 
     def figures(self, interrupt=False):

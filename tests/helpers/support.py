@@ -4,7 +4,6 @@ import asyncio
 import os
 import re
 import subprocess
-import sys
 import threading
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import numpy as np
 
 import ftcore
 from ftcore.testing import record, simulated_tracker
+from tests.helpers.warm.starting import python_command
 
 ROOT = Path(__file__).parents[2]
 PERIOD_S = 1.1e-3
@@ -141,10 +141,10 @@ def resident_mb(pid):
     return int(re.search(r"VmRSS:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
 
 
-def python(*arguments, **options):
+def python(*arguments, warm=False, **options):
     options = {"capture_output": True, "text": True, "timeout": 240} | options
-    return subprocess.run([sys.executable, *map(str, arguments)], **options)
+    return subprocess.run([*python_command(warm), *map(str, arguments)], **options)
 
 
-def command(*arguments, **options):
-    return python("-m", "ftcore", *arguments, **options)
+def command(*arguments, warm=True, **options):
+    return python("-m", "ftcore", *arguments, warm=warm, **options)

@@ -2,7 +2,6 @@ import contextlib
 import json
 import os
 import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ import pytest
 from tests.helpers.processes import Process, until
 from tests.helpers.ring.nodes import ROLES, Nodes
 from tests.helpers.support import ROOT, command
+from tests.helpers.warm.starting import search_path
 
 
 def test_four_processes_in_lockstep_track_as_well_as_one():
@@ -69,9 +69,8 @@ def test_each_node_can_be_killed_and_the_ring_deleted(tmp_path):
 
 
 def test_the_example_starts_four_nodes_and_its_c_program_sends_a_setpoint(tmp_path):
-    path = f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"
     script = ["sh", ROOT / "examples/ring/four_nodes.sh"]
-    env = os.environ | {"PATH": path, "TMPDIR": str(tmp_path), "HOLD_S": "1"}
+    env = os.environ | {"PATH": search_path(), "TMPDIR": str(tmp_path), "HOLD_S": "1"}
     env["FTCORE_SIM__FRAME_PERIOD_S"] = "0.01"  # The nodes spin for a part of every frame.
     result = subprocess.run(script, env=env, capture_output=True, text=True, cwd=tmp_path)
     assert result.returncode == 0, result.stderr

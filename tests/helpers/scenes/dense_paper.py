@@ -118,7 +118,7 @@ class DensePaper:
         K = self.P @ H.T @ np.linalg.inv(S)
         innovation = self.wrap(Φ - Φ_CP - H @ (self.L + self.X))
         self.L = self.L + K @ (-innovation if "innovation" in self.printed else innovation)
-        self.P = self.P + (1 if "covariance" in self.printed else -1) * K @ S @ K.T
+        self.P += (1 if "covariance" in self.printed else -1) * K @ S @ K.T
         self.track_white_light(Ψ, Ψ_CP, W)
         volts = (1 if "command sign" in self.printed else -1) * self.F @ self.L
 
@@ -126,5 +126,6 @@ class DensePaper:
         self.X = self.A_X @ self.X + self.C @ self.U.ravel()
         self.L = self.A_L @ self.L
         A = self.A_L if self.multiplies_zeros else self.sparse_A_L
-        self.P = A @ (A @ self.P.T).T + self.Q
+        self.P = A @ (A @ self.P).T  # P is symmetric.
+        self.P += self.Q
         return volts
