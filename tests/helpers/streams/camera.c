@@ -48,7 +48,7 @@ static void expose(uint8_t **mirrors, double time_s) {
         float terms[16] = {1, 1, 1, 1}, *noise = noises + rand() % NOISES;
         for (int first = 0, pair = 4; first < 4; first++)
             for (int second = first + 1; second < 4; second++, pair++) {
-                double phase = 2 * M_PI * (path_um[second] - path_um[first]) / WAVELENGTHS_UM[channel];
+                double phase = 2 * M_PI * (path_um[first] - path_um[second]) / WAVELENGTHS_UM[channel];
                 terms[pair] = cos(phase), terms[pair + 6] = sin(phase);
             }
         memset(light, 0, sizeof light);
