@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,9 +14,10 @@ from ftcore.realtime import ActuatorSpec, Backend, ImageSpec, Port
 from ftcore_isio.ports import Bench, Outlets, read_frame, write_command
 from ftcore_isio.reader import Reader
 from ftcore_isio.settings import IsioSettings
+from ftcore_isio.streams.batch import Batch
 from ftcore_isio.streams.following import Follower
 from ftcore_isio.streams.layouts import UnfinishedError
-from ftcore_isio.streams.stream import Stream
+from ftcore_isio.streams.stream import SliceRule, Stream
 from ftcore_isio.streams.view import Link, View
 
 _RATE_S, _RATE_FRAMES = 1.0, 50  # the least over which a rate is measured
@@ -67,20 +68,23 @@ class StreamBackend(Backend):
         self._follower = follower = Follower()
         try:
             frames = [
-                follower.follow(settings.path(name), partial(self._camera, shape), rule)
-                for name, shape in zip(settings.frames, self._shapes, strict=True)
-                for rule in [settings.newest_slice]
+                self._follow(name, self._camera, settings.newest_slice) for name in settings.frames
             ]
+            mirrors = self._outlets(settings.mirrors, *self._mirror_limits())
+            lines = self._outlets(self._line_names(), *self._line_limits())
             woken = [
                 follower.follow(settings.path(name), partial(Stream.for_waking, number=number))
                 for name, number in self._semaphores()
             ]
+            written = [*mirrors.links, *lines.links, *_addresses(woken)]
+            pixels = self._elements(settings.frames)
             self._bench = Bench(
-                pixels=sum(map(math.prod, self._shapes)),
-                reader=Reader(frames, self._period_s),
-                mirrors=self._outlets(follower, settings.mirrors, *self._mirror_limits()),
-                delay_lines=self._outlets(follower, self._line_names(), *self._line_limits()),
-                woken=_addresses(woken),
+                pixels=pixels,
+                reader=Reader(frames, pixels, self._period_s),
+                mirrors=mirrors,
+                delay_lines=lines,
+                written=written,
+                batch=Batch(len(written), self._elements([*settings.mirrors, *self._line_names()])),
             )
         except BaseException:
             self.close()
@@ -102,7 +106,8 @@ class StreamBackend(Backend):
             return [opened.enter_context(Stream(settings.path(name), rule)) for name in names]
 
         frames, mirrors = streams(settings.frames, is_camera=True), streams(settings.mirrors)
-        self._shapes = [stream.shape for stream in frames]
+        lines = streams(self._line_names())
+        self._shapes = {stream.name: stream.shape for stream in (*frames, *mirrors, *lines)}
         self._telescopes = self._count_telescopes(mirrors)
         if mirrors and settings.max_volts is not None:
             step_volts = settings.max_step_volts or 2 * settings.max_volts
@@ -113,13 +118,13 @@ class StreamBackend(Backend):
             self.calibration = self._filed
         for stream in mirrors:
             self._outlet(len(mirrors), *self._mirror_limits()[:2], stream)
-        for stream in streams(self._line_names()):
+        for stream in lines:
             self._outlet(1, 0.0, self.delay_line_range_um, stream)
         for name, number in self._semaphores():
             streams([name])[0].for_waking(number)
         self._period_s = settings.frame_period_s or self._find_period_s(frames)
         if frames:
-            images = [image for shape in self._shapes for image in _images_in(shape)]
+            images = [image for stream in frames for image in _images_in(stream.shape)]
             self.image_spec = ImageSpec(self._telescopes, images, self._period_s)
 
     def _count_telescopes(self, mirrors: list[Stream]) -> int:
@@ -169,13 +174,11 @@ class StreamBackend(Backend):
         step_um = (self.delay_line_speed_um_per_s or math.inf) * self._period_s * _DELAY_LINE_SLACK
         return 0.0, self.delay_line_range_um, step_um
 
-    def _outlets(
-        self, follower: Follower, names: Sequence[str], zero: float, limit: float, step: float
-    ) -> Outlets:
+    def _outlets(self, names: Sequence[str], zero: float, limit: float, step: float) -> Outlets:
         prepare = partial(self._outlet, len(names), zero, limit)
         return Outlets(
             self._telescopes,
-            links=_addresses([follower.follow(self.settings.path(one), prepare) for one in names]),
+            links=_addresses([self._follow(name, prepare) for name in names]),
             zero=zero,
             limit=limit,
             step=step,
@@ -198,11 +201,25 @@ class StreamBackend(Backend):
                 )
         return stream.for_writing()
 
-    def _camera(self, shape: tuple[int, ...], stream: Stream) -> View:
-        if stream.shape != shape:
-            was = " × ".join(map(str, shape[::-1]))
-            raise InputError(f"the stream {stream.path} is now {stream.header}, and not {was}")
+    def _camera(self, stream: Stream) -> View:
         return stream.for_reading(self.settings.semaphore)
+
+    def _follow(
+        self, name: str, prepare: Callable[[Stream], View], newest_slice: SliceRule | None = None
+    ) -> Link:
+        """The buffers are made for the shape that the stream had at first."""
+
+        def if_unchanged(stream: Stream) -> View:
+            if stream.shape != self._shapes[name]:
+                was = " × ".join(map(str, self._shapes[name][::-1]))
+                raise InputError(f"the stream {stream.path} is now {stream.header}, and not {was}")
+            return prepare(stream)
+
+        assert self._follower is not None
+        return self._follower.follow(self.settings.path(name), if_unchanged, newest_slice)
+
+    def _elements(self, names: Sequence[str]) -> int:
+        return sum(math.prod(self._shapes[name]) for name in names)
 
 
 def _images_in(shape: tuple[int, ...]) -> list[tuple[int, int]]:

@@ -7,14 +7,18 @@ import numpy as np
 from ftcore.compiled import Floats1, Ints1, Struct, array_at, c_function, kernel, struct_at
 from ftcore.realtime import OK, READ_FRAME, TIMED_OUT, WRITE_COMMAND
 from ftcore_isio.reader import Reader, await_frame
+from ftcore_isio.streams.batch import Batch, deliver, fetch
 from ftcore_isio.streams.view import (
+    View,
+    ask_header,
     current,
+    draft_frame,
     first_elements,
     follow,
     link_at,
     post,
     read_header,
-    write_frame,
+    take_header,
 )
 
 _ROUNDING = 1.001
@@ -33,10 +37,12 @@ class Outlets(Struct):
 
 class Bench(Struct):
     pixels: int
+    has_read: bool
     reader: Reader
     mirrors: Outlets
     delay_lines: Outlets
-    woken: Ints1  # links
+    written: Ints1  # the links of those two, then of the streams that are only woken
+    batch: Batch
 
 
 _bench_at = struct_at(Bench)
@@ -51,8 +57,12 @@ def read_frame(context: int, pixels: int, stamp: int, feedback: int, timeout_ns:
     numbers[0], numbers[1] = bench.reader.taken[0], bench.reader.ready_ns
     telescopes = len(bench.mirrors.in_force)
     known = array_at(feedback, 2 * telescopes, np.float64)
-    _report(bench.mirrors, known[:telescopes])
-    _report(bench.delay_lines, known[telescopes:])
+    if not bench.has_read:  # An earlier program may have left the mirrors anywhere.
+        _find_outlets(bench)
+        bench.has_read = True
+    for telescope in range(telescopes):
+        known[telescope] = bench.mirrors.in_force[telescope]
+        known[telescopes + telescope] = bench.delay_lines.in_force[telescope]
     return OK
 
 
@@ -60,30 +70,55 @@ def read_frame(context: int, pixels: int, stamp: int, feedback: int, timeout_ns:
 def write_command(context: int, frame: int, volts: int, delay_line_um: int) -> int:
     bench = _bench_at(context)
     telescopes = len(bench.mirrors.in_force)
-    _send(bench.mirrors, array_at(volts, telescopes, np.float64))
-    for link in bench.woken:
-        view = follow(link_at(link))
-        if read_header(view):
-            post(view)
-    _send(bench.delay_lines, array_at(delay_line_um, telescopes, np.float64))
+    _find_outlets(bench)
+    _draft(bench.batch, bench.mirrors, array_at(volts, telescopes, np.float64))
+    _draft(bench.batch, bench.delay_lines, array_at(delay_line_um, telescopes, np.float64))
+    if deliver(bench.batch):
+        for link in bench.written:
+            if _view(link).is_there:
+                post(_view(link))
     return OK
 
 
 @kernel
-def _report(outlets: Outlets, known: Floats1) -> None:
-    """Before the first command, what an earlier program left in the streams."""
-    if len(outlets.links) and math.isnan(outlets.in_force[0]):
-        for stream in range(len(outlets.links)):
-            _find(outlets, stream)
-    for telescope in range(len(known)):
-        known[telescope] = outlets.in_force[telescope]
+def _view(link: int) -> View:
+    return current(link_at(link))
 
 
 @kernel
-def _send(outlets: Outlets, commands: Floats1) -> None:
+def _find_outlets(bench: Bench) -> None:
+    """Note which streams are there, and what they hold."""
+    for link in bench.written:
+        ask_header(bench.batch, follow(link_at(link)))
+    fetched = fetch(bench.batch)
+    for link in bench.written:
+        if fetched:
+            take_header(_view(link), True)
+        else:  # One that is cut short must not cost the others their commands.
+            read_header(_view(link))
+    _note_held(bench.mirrors)
+    _note_held(bench.delay_lines)
+
+
+@kernel
+def _note_held(outlets: Outlets) -> None:
+    for stream in range(len(outlets.links)):
+        view = _view(outlets.links[stream])
+        if view.is_there:
+            first, end = _telescopes_of(outlets, stream)
+            first_elements(view, outlets.values[first:end])
+            for telescope in range(first, end):
+                held = _within(outlets.values[telescope] - outlets.zero, outlets.limit)
+                is_known = not math.isnan(outlets.values[telescope])
+                outlets.in_force[telescope] = held if is_known else 0.0
+
+
+@kernel
+def _draft(batch: Batch, outlets: Outlets, commands: Floats1) -> None:
     """Step from what a stream holds, since one that is made again starts from zero."""
     for stream in range(len(outlets.links)):
-        if not _find(outlets, stream):
+        view = _view(outlets.links[stream])
+        if not view.is_there:
             continue
         first, end = _telescopes_of(outlets, stream)
         for telescope in range(first, end):
@@ -94,21 +129,7 @@ def _send(outlets: Outlets, commands: Floats1) -> None:
                 command = held + _within(command - held, outlets.step)
             outlets.in_force[telescope] = _within(command, outlets.limit)
             outlets.values[telescope] = outlets.in_force[telescope] + outlets.zero
-        write_frame(current(link_at(outlets.links[stream])), outlets.values[first:end])
-
-
-@kernel
-def _find(outlets: Outlets, stream: int) -> bool:
-    """Note what a stream holds. Return False if it is not there."""
-    view = follow(link_at(outlets.links[stream]))
-    if not read_header(view):
-        return False
-    first, end = _telescopes_of(outlets, stream)
-    first_elements(view, outlets.values[first:end])
-    for telescope in range(first, end):
-        held = outlets.values[telescope] - outlets.zero
-        outlets.in_force[telescope] = 0.0 if math.isnan(held) else _within(held, outlets.limit)
-    return True
+        draft_frame(batch, view, outlets.values[first:end])
 
 
 @kernel

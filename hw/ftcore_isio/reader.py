@@ -11,11 +11,13 @@ import numpy as np
 
 from ftcore.compiled import Floats1, Ints1, Struct, address_of, kernel
 from ftcore.realtime import now_ns, sleep_ns
+from ftcore_isio.streams.batch import Batch, fetch
 from ftcore_isio.streams.view import (
     Link,
     View,
+    ask_frame,
+    ask_header,
     await_post,
-    copy_frame,
     count_of,
     current,
     decode,
@@ -23,7 +25,8 @@ from ftcore_isio.streams.view import (
     follow,
     is_being_written,
     link_at,
-    read_header,
+    take_frame,
+    take_header,
     utc_ns,
     write_time_ns,
 )
@@ -32,6 +35,8 @@ _STOPPED_NS = 100_000_000  # A frame that stays this long is not one that is hal
 _FRAMES_TO_REALIGN = 4
 _UNWOKEN_FRAMES_TO_POLL = 4
 _POLLS_PER_FRAME = 16
+_BEAT_DRIFT_FRAMES = 256  # in which the beat may slip by a period, and still be followed
+_MOST_BEATS = 4  # Over more, an error in the period would add up.
 _NAP_NS, _LONGEST_POLL_NS = 10_000, 1_000_000
 _RATE_WINDOW_NS = 50_000_000
 _CLOCKS_APART_S = 60  # TAI is a whole number of seconds ahead of UTC.
@@ -40,6 +45,7 @@ _NS_PER_S = 10**9
 
 class Reader(Struct):
     links: Ints1  # (streams,) their addresses
+    batch: Batch
     stated_period_ns: int
     period_ns: int  # or the measured one, if that is shorter
     window_start_ns: int
@@ -49,6 +55,7 @@ class Reader(Struct):
     looked_ns: int
     older_ns: int  # when the counts were last seen to be otherwise
     seen_ns: int  # when they were first seen to be these
+    beat_ns: int  # when they became so, if the camera kept its beat
     copied: bool
     trusted_ns: int  # when that copy may be taken, if it is still the same
 
@@ -66,11 +73,12 @@ class Reader(Struct):
     woken: bool  # since the last frame
     unwoken_frames: int
 
-    def __init__(self, links: Sequence[Link], period_s: float) -> None:
+    def __init__(self, links: Sequence[Link], pixels: int, period_s: float) -> None:
         period_ns = round(period_s * 1e9)
         super().__init__(
             len(links),
             links=np.array([link.address for link in links], np.int64),
+            batch=Batch(len(links), pixels),
             stated_period_ns=period_ns,
             period_ns=period_ns,
             in_doubt=True,
@@ -120,19 +128,37 @@ def _has_frame(reader: Reader) -> bool:
         _copy(reader)
     if not reader.copied or now_ns() < reader.trusted_ns:
         return False
+    _ask_frames(reader)
+    readable = _look(reader)
+    reader.copied &= readable and _take_frames(reader)
+    return reader.copied
+
+
+@kernel
+def _ask_frames(reader: Reader) -> None:
     for stream in range(len(reader.links)):
-        reader.copied &= _copies_agree(_view(reader, stream))
-    # The flag must be read before the count, or a writer could finish between the two.
-    return _look(reader) and _look(reader) and reader.copied
+        ask_frame(reader.batch, _view(reader, stream))
+
+
+@kernel
+def _take_frames(reader: Reader) -> bool:
+    """Return whether they agree with the copies before."""
+    agree = True
+    for stream in range(len(reader.links)):
+        agree &= take_frame(_view(reader, stream))
+    return agree
 
 
 @kernel
 def _look(reader: Reader) -> bool:
     """Note the counts. Return False if a stream is not there, or is being written."""
-    start_ns, changed, readable = now_ns(), False, True
+    start_ns, first_count, changed, readable = now_ns(), reader.counts[0], False, True
+    for stream in range(len(reader.links)):
+        ask_header(reader.batch, _view(reader, stream))
+    fetched = fetch(reader.batch)
     for stream in range(len(reader.links)):
         view = _view(reader, stream)
-        count = count_of(view) if read_header(view) else 0
+        count = count_of(view) if take_header(view, fetched) else 0
         readable &= count != 0 and not is_being_written(view)
         changed |= count != reader.counts[stream]
         reader.counts[stream] = count
@@ -140,6 +166,7 @@ def _look(reader: Reader) -> bool:
         reader.older_ns, reader.seen_ns = reader.looked_ns, now_ns()
         reader.copied = reader.posted = False
         _measure_period(reader)
+        _follow_beat(reader, reader.counts[0] - first_count)
     reader.looked_ns = start_ns
     return readable
 
@@ -152,6 +179,14 @@ def _measure_period(reader: Reader) -> None:
         if frames > 1 and reader.window_count:
             reader.period_ns = min(max(span_ns // (frames - 1), _NAP_NS), reader.stated_period_ns)
         reader.window_start_ns, reader.window_count = reader.seen_ns, reader.counts[0]
+
+
+@kernel
+def _follow_beat(reader: Reader, frames: int) -> None:
+    """It keeps to the earliest that frames have been seen, since we and the writer may be late."""
+    period_ns = reader.period_ns + reader.period_ns // _BEAT_DRIFT_FRAMES
+    beat_ns = reader.beat_ns + min(max(frames, 0), _MOST_BEATS) * period_ns
+    reader.beat_ns = min(max(beat_ns, reader.older_ns - period_ns), reader.seen_ns)
 
 
 @kernel
@@ -191,16 +226,16 @@ def _consider_other_offsets(reader: Reader) -> None:
 @kernel
 def _copy(reader: Reader) -> None:
     """Make the first copy, and decide how long it must stay the same."""
-    reader.copied, written_ns = True, 0
+    _ask_frames(reader)
+    reader.copied, written_ns = fetch(reader.batch), 0
+    _take_frames(reader)
     for stream in range(len(reader.links)):
-        view = _view(reader, stream)
-        reader.copied &= copy_frame(view, view.copy)
-        written_ns = max(written_ns, write_time_ns(view))
+        written_ns = max(written_ns, write_time_ns(_view(reader, stream)))
     reader.ready_ns = _ready_ns(reader, written_ns)
     time_ns, period_ns = now_ns(), reader.period_ns
     due_ns = reader.taken_seen_ns + (reader.counts[0] - reader.taken[0]) * period_ns
     reader.trusted_ns = time_ns
-    if time_ns - max(reader.older_ns, reader.ready_ns) > period_ns // 2:
+    if time_ns - max(reader.older_ns, reader.beat_ns, reader.ready_ns) > period_ns // 2:
         reader.trusted_ns += max(_STOPPED_NS, 2 * period_ns)
     elif reader.in_doubt or abs(reader.seen_ns - due_ns) > period_ns // 2:
         reader.trusted_ns += period_ns // 4  # A writer that is catching up leaves no gap.
@@ -215,15 +250,6 @@ def _ready_ns(reader: Reader, written_ns: int) -> int:
     ready_ns = time_ns - age_ns % _NS_PER_S
     agrees = abs(age_ns) < _CLOCKS_APART_S * _NS_PER_S and reader.older_ns > 0
     return ready_ns if is_new and agrees and ready_ns > reader.older_ns - reader.period_ns else 0
-
-
-@kernel
-def _copies_agree(view: View) -> bool:
-    copy, second_copy = view.copy, view.second_copy
-    difference = 0 if copy_frame(view, second_copy) else 1
-    for word in range(len(copy)):
-        difference |= copy[word] ^ second_copy[word]
-    return difference == 0
 
 
 @kernel

@@ -3,20 +3,12 @@
 import numpy as np
 
 from ftcore import InputError
-from ftcore.compiled import Floats1, Ints1, Struct, address_of, array_at, c_function, struct_at
+from ftcore.compiled import Floats1, Ints1, Struct, array_at, c_function, struct_at
 from ftcore.realtime import OK, READ_SENSORS, TIMED_OUT, Port, SensorSource
 from ftcore_isio.settings import SensorStreamSettings
 from ftcore_isio.streams.following import Follower
 from ftcore_isio.streams.stream import Stream
-from ftcore_isio.streams.view import (
-    View,
-    copy_frame,
-    count_of,
-    decode,
-    follow,
-    link_at,
-    read_header,
-)
+from ftcore_isio.streams.view import View, count_of, follow, link_at, read_frame, read_header
 
 
 class Tap(Struct):
@@ -38,9 +30,8 @@ def _read_sensors(context: int, readings: int, timeout_ns: int) -> int:
         return TIMED_OUT
     before, tap.count = tap.count, count_of(view)
     # What the stream holds at the start may be of any age.
-    if before < 0 or tap.count in (before, 0) or not copy_frame(view, view.copy):
+    if before < 0 or tap.count in (before, 0) or not read_frame(view, tap.elements):
         return TIMED_OUT
-    decode(view, address_of(view.copy), tap.elements)
     values = array_at(readings, len(tap.chosen), np.float64)
     for channel in range(len(values)):
         values[channel] = tap.elements[tap.chosen[channel]]

@@ -8,7 +8,7 @@ from ftcore.compiled import Ints1, Struct
 _library = ctypes.CDLL(None)
 _library.sem_open.restype = ctypes.c_void_p
 _FUNCTIONS = (
-    "pread",
+    "pwritev",
     "preadv",
     "clock_gettime",
     "sem_clockwait",
@@ -21,7 +21,7 @@ _FUNCTIONS = (
 class Libc(Struct):
     """Addresses, which differ at every start. One that this system lacks is zero."""
 
-    pread: int
+    pwritev: int
     preadv: int
     clock_gettime: int
     sem_clockwait: int

@@ -15,6 +15,7 @@ import numpy as np
 from ftcore import InputError
 from ftcore_isio.settings import SUFFIX
 from ftcore_isio.streams import layouts, libc, view
+from ftcore_isio.streams.batch import Batch
 from ftcore_isio.streams.layouts import SEMAPHORE_BYTES, Header, UnfinishedError
 
 SliceRule = Literal["cnt1", "before_cnt1", "cnt0"]
@@ -73,18 +74,8 @@ class Stream:
             raise InputError(f"this user may not write to the stream {self.path}")
         if self.shape != self.header.shape:
             raise InputError(f"the stream {self.path} is a circular buffer, and cannot be written")
-        layout, size = self.header.layout, self.header.pixel_bytes
-        count_at = self._address() + layout.count_at
-        flag = (count_at + layouts.WRITE_FLAG_AFTER_COUNT, 1)
-        written = (self._address() + layouts.WRITE_TIME_AT, 16)
-        pieces = [*flag, *written, self._address() + layout.pixels_at, size, count_at, 8, *flag]
-        descriptor = self._own_file(bytes(view.DRAFT_PIXELS_AT + size + 9))
-        self._draft = np.frombuffer(mmap.mmap(descriptor, 0), np.uint8)
-        self._draft.fill(0)
-        self._draft[view.DRAFT_TIME_AT - 1] = 1
         posts = [self._semaphore(number) for number in range(self._semaphore_count())]
-        draft = {"draft_descriptor": descriptor, "draft": self._draft.ctypes.data, "pieces": pieces}
-        return self._view(posts=[address for address in posts if address], **draft)
+        return self._view(posts=[address for address in posts if address])
 
     def for_waking(self, number: int) -> view.View:
         if not (address := self._semaphore(number)):
@@ -97,7 +88,7 @@ class Stream:
         folder = "/dev/shm" if is_xaosim else str(self.path.absolute().parent)
         return f"{folder.replace('/', '.')}.{self.name}_sem{number:0>2}"
 
-    def _view(self, **fields: object) -> view.View:
+    def _view(self, posts: list[int], semaphore: int = 0) -> view.View:
         header, layout = self.header, self.header.layout
         if self.elements > layouts.MAX_FRAME_ELEMENTS:
             limit = f"over the limit of {layouts.MAX_FRAME_ELEMENTS:,} elements in a frame"
@@ -105,9 +96,8 @@ class Stream:
         frame_bytes = self.elements * header.dtype.itemsize
         peeked_bytes = min(self.elements, _PEEKED_ELEMENTS) * header.dtype.itemsize
         start = os.pread(self.descriptor, layout.pixels_at, 0).ljust(layout.pixels_at, b"\0")
-        copy = np.zeros(math.ceil(frame_bytes / 8))
         made = view.View(
-            descriptor=self.descriptor,
+            mapping=self._address(),
             count_word=layout.count_at // 8,
             pixels_at=layout.pixels_at,
             datatype=header.datatype,
@@ -118,10 +108,11 @@ class Stream:
             identity=view.identity_of(np.frombuffer(start, np.int64)),
             header=np.zeros(layout.pixels_at // 8 + _PEEKED_ELEMENTS),
             header_bytes=layout.pixels_at + peeked_bytes,
-            copy=copy,
-            second_copy=copy,
+            copy=np.zeros(math.ceil(frame_bytes / 8)),
+            batch=Batch(1, self.elements),
             libc=libc.Libc(),
-            **{"pieces": []} | fields,
+            posts=posts,
+            semaphore=semaphore,
         )
         try:
             if layouts.read_header(self.descriptor) != header:
@@ -179,19 +170,14 @@ class Stream:
     def _address(self) -> int:
         if self._mapping is None:
             try:
-                pages = mmap.mmap(self.descriptor, 0, mmap.MAP_SHARED | mmap.MAP_POPULATE)
+                access = mmap.PROT_READ | mmap.PROT_WRITE * self._writable
+                pages = mmap.mmap(self.descriptor, 0, mmap.MAP_SHARED | mmap.MAP_POPULATE, access)
             except (OSError, ValueError):
                 pages = None
             if pages is None or len(pages) < self.header.layout.pixels_at + self.header.pixel_bytes:
                 raise self._named(UnfinishedError("changed while it was opened"))
             self._mapping = np.frombuffer(pages, np.uint8)
         return self._mapping.ctypes.data
-
-    def _own_file(self, content: bytes) -> int:
-        descriptor = os.memfd_create("ftcore")
-        self._undo.callback(os.close, descriptor)
-        os.write(descriptor, content)
-        return descriptor
 
     def _identity(self) -> object:
         facts, semaphores = os.fstat(self.descriptor), []

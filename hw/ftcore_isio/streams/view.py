@@ -1,8 +1,6 @@
 """One stream as compiled code reads and writes it.
 
-Some writers start by truncating the old file, and to touch a mapping of it then is a SIGBUS. So the
-kernel does every copy, and fails where we would be killed: `pread` takes from the file, and
-`preadv` puts into the mapping from a file of our own. Neither can change a stream's size.
+Each of `ask_` and `draft_` adds pieces to a batch, which may serve several streams at once.
 """
 
 import time
@@ -17,17 +15,16 @@ from ftcore.compiled import (
     address_of,
     array_at,
     call_c,
-    fence,
     kernel,
     load_acquire,
     store_release,
     struct_at,
 )
+from ftcore_isio.streams.batch import Batch, add, deliver, fetch
 from ftcore_isio.streams.layouts import SHAPE_AT, WRITE_FLAG_AFTER_COUNT, WRITE_TIME_AT
 from ftcore_isio.streams.libc import Libc
 
 AT_CNT1, BEFORE_CNT1, BY_CNT0 = range(3)  # where a circular buffer's newest slice is
-DRAFT_TIME_AT, DRAFT_PIXELS_AT = 8, 24  # A draft is: write flag, time, pixels, count, write flag.
 
 _SHAPE_WORD, _TIME_WORD = SHAPE_AT // 8, WRITE_TIME_AT // 8
 _FLAG_WORDS = WRITE_FLAG_AFTER_COUNT // 8
@@ -37,7 +34,7 @@ _NS_PER_S = 10**9
 
 
 class View(Struct):
-    descriptor: int
+    mapping: int  # its address, which only the kernel may touch
     count_word: int
     pixels_at: int
     datatype: int
@@ -50,11 +47,11 @@ class View(Struct):
     identity: Ints1  # (5,) the header's words for the version and the shape
     header: Ints1  # as last read, with the first few pixels
     header_bytes: int
+    is_there: bool  # The file was still this stream then.
     copy: Ints1  # of a frame
-    second_copy: Ints1
-    draft_descriptor: int
-    draft: int  # where that file is mapped
-    pieces: Ints1  # the address in the stream and the length of each part of a draft
+    asked_header: int  # where a batch leaves it
+    asked_frame: int
+    batch: Batch  # for this stream alone
     libc: Libc
 
 
@@ -86,12 +83,31 @@ def current(link: Link) -> View:
 
 
 @kernel
-def read_header(view: View) -> bool:
-    """Return False if the file is no longer the stream that it was."""
-    same = _read(view, view.header, view.header_bytes, 0) and view.header[0] == view.identity[0]
+def ask_header(batch: Batch, view: View) -> None:
+    """The write flag is read first as well, or a writer could finish between count and flag."""
+    view.asked_header = add(batch, _flag_address(view), 1)
+    add(batch, view.mapping, view.header_bytes)
+
+
+@kernel
+def take_header(view: View, fetched: bool) -> bool:
+    """Return `is_there`."""
+    header = view.header
+    if fetched:
+        words = array_at(view.asked_header, 1 + (view.header_bytes + 7) // 8, np.int64)
+        for word in range(len(words) - 1):
+            header[word] = words[1 + word]
+        header[view.count_word + _FLAG_WORDS] |= words[0] & 0xFF
+    view.is_there = fetched and header[0] == view.identity[0]
     for word in range(1, len(view.identity)):
-        same &= view.header[_SHAPE_WORD + word - 1] == view.identity[word]
-    return bool(same)
+        view.is_there &= header[_SHAPE_WORD + word - 1] == view.identity[word]
+    return view.is_there
+
+
+@kernel
+def read_header(view: View) -> bool:
+    ask_header(view.batch, view)
+    return take_header(view, fetch(view.batch))
 
 
 @kernel
@@ -116,11 +132,33 @@ def utc_ns(libc: Libc) -> int:
 
 
 @kernel
-def copy_frame(view: View, copy: Ints1) -> bool:
+def ask_frame(batch: Batch, view: View) -> None:
     """The newest by the last header that was read. It may be torn."""
     index = view.header[view.count_word + (view.newest_slice != BY_CNT0)]
     index = (index - (view.newest_slice != AT_CNT1)) % view.slices
-    return _read(view, copy, view.frame_bytes, view.pixels_at + index * view.frame_bytes)
+    address = view.mapping + view.pixels_at + index * view.frame_bytes
+    view.asked_frame = add(batch, address, view.frame_bytes)
+
+
+@kernel
+def take_frame(view: View) -> bool:
+    """Into `copy`. Return whether that held the same already."""
+    copy, fetched = view.copy, array_at(view.asked_frame, len(view.copy), np.int64)
+    difference = 0
+    for word in range(len(copy)):
+        difference |= copy[word] ^ fetched[word]
+        copy[word] = fetched[word]
+    return difference == 0
+
+
+@kernel
+def read_frame(view: View, values: Floats1) -> bool:
+    """After `read_header`."""
+    ask_frame(view.batch, view)
+    fetched = fetch(view.batch)
+    if fetched:
+        decode(view, view.asked_frame, values)
+    return fetched
 
 
 @kernel
@@ -136,16 +174,23 @@ def first_elements(view: View, values: Floats1) -> None:
 
 
 @kernel
-def write_frame(view: View, values: Floats1) -> bool:
-    """After `read_header`. One value fills the whole frame. All must fit the datatype."""
-    _convert(view.datatype, view.draft + DRAFT_PIXELS_AT, view.elements, values, True)
-    time_ns, written = utc_ns(view.libc), array_at(view.draft + DRAFT_TIME_AT, 2, np.int64)
-    written[0], written[1] = time_ns // _NS_PER_S, time_ns % _NS_PER_S
-    array_at(view.draft + DRAFT_PIXELS_AT + view.frame_bytes, 1, np.int64)[0] = count_of(view) + 1
-    pieces = (address_of(view.pieces), len(view.pieces) // 2)
-    copied = call_c(view.libc.preadv, (view.draft_descriptor, *pieces, DRAFT_TIME_AT - 1))
-    post(view)
-    return bool(copied == view.frame_bytes + 26)
+def draft_frame(batch: Batch, view: View, values: Floats1) -> None:
+    """After its header is read. One value fills the whole frame. All must fit the datatype."""
+    time_ns = utc_ns(view.libc)
+    _draft_word(batch, _flag_address(view), 1, 1)
+    _draft_word(batch, view.mapping + WRITE_TIME_AT, 8, time_ns // _NS_PER_S)
+    _draft_word(batch, view.mapping + WRITE_TIME_AT + 8, 8, time_ns % _NS_PER_S)
+    pixels = add(batch, view.mapping + view.pixels_at, view.frame_bytes)
+    _convert(view.datatype, pixels, view.elements, values, True)
+    _draft_word(batch, view.mapping + 8 * view.count_word, 8, count_of(view) + 1)
+    _draft_word(batch, _flag_address(view), 1, 0)
+
+
+@kernel
+def write_frame(view: View, values: Floats1) -> None:
+    draft_frame(view.batch, view, values)
+    if deliver(view.batch):
+        post(view)
 
 
 @kernel
@@ -174,9 +219,13 @@ def await_post(view: View, deadline_ns: int) -> bool:
 
 
 @kernel
-def _read(view: View, words: Ints1, size: int, offset: int) -> bool:
-    fence()
-    return bool(call_c(view.libc.pread, (view.descriptor, address_of(words), size, offset)) == size)
+def _flag_address(view: View) -> int:
+    return view.mapping + 8 * (view.count_word + _FLAG_WORDS)
+
+
+@kernel
+def _draft_word(batch: Batch, address: int, size: int, value: int) -> None:
+    array_at(add(batch, address, size), 1, np.int64)[0] = value
 
 
 @kernel
