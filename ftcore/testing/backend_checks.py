@@ -119,12 +119,14 @@ def _pixels_stir(trial: Trial) -> str | None:
     # The first block of each round shakes none.
     shaken = np.tile(np.eye(telescopes + 1)[:, 1:], (_BLOCKS, 1)).repeat(_BLOCK_FRAMES, axis=0)
     signs = (-1.0) ** (np.arange(len(shaken)) // 2)
-    readings = trial.readings(shaken * signs[:, None] * trial.shake_volts)
+    # Each round shakes less, since one size might be just a whole fringe.
+    sizes = (0.6 ** np.arange(_BLOCKS)).repeat(len(shaken) // _BLOCKS)
+    readings = trial.readings(shaken * (sizes * signs)[:, None] * trial.shake_volts)
     blocks = readings.reshape(_BLOCKS, telescopes + 1, _BLOCK_FRAMES, -1)[
         :, :, _BLOCK_FRAMES // 3 :
     ]
     change = np.nansum((blocks[:, :, 2:] - blocks[:, :, :-2]) ** 2, axis=3)
-    still, *moving = np.median(change, axis=(0, 2))
+    still, moving = np.median(change[:, 0]), np.median(change[:, 1:], axis=2).max(axis=0)
     if dead := [str(beam + 1) for beam, size in enumerate(moving) if not size > 2 * still]:
         return f"no fringes were seen to move with actuator {', '.join(dead)}"
     return None

@@ -21,7 +21,7 @@ from ftcore_isio.streams.stream import SliceRule, Stream
 from ftcore_isio.streams.view import Link, View
 
 _RATE_S, _RATE_FRAMES = 1.0, 50  # the least over which a rate is measured
-_PATIENCE_S = 0.5
+_PATIENCE_S, _TIMING_S = 0.5, 3.0
 _DELAY_LINE_SLACK = 40  # frames' worth, which they may make up after missed frames
 
 log = logging.getLogger("ftcore")
@@ -42,6 +42,7 @@ class StreamBackend(Backend):
         self._functions = read_frame.address, write_command.address  # Compiled before `open`.
         self._started_s, self._told = time.monotonic(), ""
         self._first_count: tuple[float, int] | None = None
+        self._is_timing = False
         self._follower: Follower | None = None
 
     def take_calibration_file(self, calibration: Calibration) -> None:
@@ -55,9 +56,9 @@ class StreamBackend(Backend):
                 self._describe(opened)
         except UnfinishedError as error:
             waited_s = time.monotonic() - self._started_s
-            if waited_s >= self.settings.wait_s + _RATE_S * (self._first_count is not None):
+            if waited_s >= self.settings.wait_s + _TIMING_S * (self._first_count is not None):
                 raise InputError(f"{error}; `ftcore isio list` shows the streams") from None
-            if waited_s > _PATIENCE_S and str(error) != self._told:
+            if waited_s > _PATIENCE_S and str(error) != self._told and not self._is_timing:
                 self._told = str(error)
                 log.warning("waiting: %s", error)
             return False
@@ -150,6 +151,7 @@ class StreamBackend(Backend):
         if self._first_count is None or count <= self._first_count[1]:
             self._first_count = time_s, count
         span_s, made = time_s - self._first_count[0], count - self._first_count[1]
+        self._is_timing = made > 0
         if span_s < _RATE_S or made < _RATE_FRAMES:
             raise UnfinishedError(f"the rate of {frames[0].path} is not known until frames come")
         period_s = float(f"{span_s / made:.2g}")

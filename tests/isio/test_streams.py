@@ -12,7 +12,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import ftcore
 from ftcore import InputError
+from ftcore.local.hardware import find_backend
+from ftcore.realtime.devices.driver import Driver
 from ftcore_isio.streams.layouts import LAYOUTS, Header, read_header
 from ftcore_isio.streams.stream import OwnStream, Stream
 from tests.helpers.processes import until
@@ -305,3 +308,25 @@ def test_bad_settings_are_named(tmp_path, isio, cause):
     mirrors(tmp_path)
     with pytest.raises(InputError, match=cause):
         driver(tmp_path, **isio)
+
+
+def test_the_camera_and_the_mirrors_each_work_beside_another_backend(tmp_path):
+    def paired(backend, actuators, **isio):
+        isio = {"directory": tmp_path, "frame_period_s": 1.1e-3} | isio
+        channels = {"wavelengths_um": [2.2]}
+        settings = ftcore.Settings(
+            backend=backend, actuators=actuators, isio=isio, channels=channels, sim=sim
+        )
+        pair, known = find_backend(settings)
+        return Driver(pair, 2, known.shape)
+
+    sim = {"scenario": "quiet", "telescopes": 2}
+    StreamFile(tmp_path, "camera", IMAGE)
+    first, _ = mirrors(tmp_path)
+    with paired("isio", "sim", frames=["camera"], telescopes=2) as opened:
+        assert next_frame(opened).tolist() == [list(range(12))]
+    with paired("sim", "isio", mirrors=["m1", "m2"], max_volts=1) as opened:
+        next_frame(opened)
+        opened.volts[:] = 0.25
+        opened.write()
+    assert first.pixels[0, 0] == 0.25

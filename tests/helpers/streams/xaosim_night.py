@@ -49,7 +49,7 @@ class Night:
 
     def serve(self):
         (self.folder / "sky").touch()
-        return Process("serve", "--backend", "isio", "--config", self.file)
+        return Process("serve", "--backend", "isio", "--config", self.file, "--port", 0)
 
     def residuals_um(self, frames=0):
         """(frames, baselines) of this bench's life. It waits for this many more frames first."""
