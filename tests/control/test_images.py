@@ -5,14 +5,14 @@ import pytest
 
 import ftcore
 from ftcore.calibration.calibration import arguments_of
-from tests.helpers.scenes.open_bench import Images, xaosim_fields
+from tests.helpers.scenes.open_bench import Images
 
 
 @pytest.mark.parametrize(("electrons", "v2pm_error", "unit"), [(30, 0, 1), (1e7, 0.3, 1e-12)])
 def test_an_images_phases_fluxes_and_noise_are_those_of_a_dense_product(
     electrons, v2pm_error, unit
 ):
-    random, bench = np.random.default_rng(0), Images(xaosim_fields(), electrons)
+    random, bench = np.random.default_rng(0), Images(electrons)
     facts = arguments_of(bench.true_calibration())
     facts["v2pm"] = unit * facts["v2pm"]
     facts["v2pm"][..., 4:] *= random.normal(1, v2pm_error, (2, 1024, 12))
