@@ -27,6 +27,7 @@ _PIEZO_MOVE = 0.1
 _BLURRING = 0.3
 
 _CARRIED_FIRST_REACH_HOPS = 6.5  # Slow lines have no time for many turns.
+_CARRIED_FRESH_STARTS = 2  # on a lap, so that false sightings cannot keep it from the far ends
 _FIRST_REACH_FRINGES = 5.0
 _FIRST_REACH_FRAMES = 200
 _SLOWER_LAPS = 3
@@ -61,6 +62,7 @@ class Search(Struct):
     scan_step_um: float
     least_reach_um: float
     range_um: float
+    is_carried: bool  # by slow lines, for which every needless turn costs seconds
 
     # A lap goes to both ends of the range, and back to where it began.
     on_lap: bool
@@ -73,6 +75,7 @@ class Search(Struct):
     position_um: float
     first_reach_um: float
     reach_um: float
+    fresh_starts_left: int
     covered_um: Floats1  # (2,) below and above the start
     end_um: Floats1
 
@@ -104,7 +107,8 @@ class Search(Struct):
         transit_um = np.clip(line_speed_um, _PIEZO_LAP * fringe_um, _BLURRING * fringe_um)
         move_um, least_reach_um = _PIEZO_MOVE * fringe_um, _FIRST_REACH_FRINGES * fringe_um
         manner, hop_um = manner_of_lines(calibration, settings), min(lobes.repeat_um, lobes.fade_um)
-        if line_speed_um and manner.carries:
+        is_carried = line_speed_um > 0 and manner.carries
+        if is_carried:
             lag_frames = max(manner.lag_s / calibration.frame_period, 1.0)
             # Then fringes that are seen on the way are placed to within half a hop.
             transit_um = move_um = min(transit_um, line_speed_um, hop_um / lag_frames)
@@ -124,6 +128,7 @@ class Search(Struct):
             scan_step_um=lobes.step_um,
             least_reach_um=least_reach_um,
             range_um=2 * settings.search_range_um + flank_um,
+            is_carried=is_carried,
             direction=1,
             hop_um=hop_um,
             covered_um=np.zeros(2),
@@ -353,9 +358,16 @@ def set_speed(search: Search, unit_power: float) -> None:
         search.on_lap = True
         search.position_um = 0.0
         search.first_reach_um = max(_FIRST_REACH_FRAMES * search.speed_um, search.least_reach_um)
-        search.reach_um = search.first_reach_um
-        fill(search.covered_um, 0.0)
-        fill(search.end_um, search.range_um)
+        search.fresh_starts_left = _CARRIED_FRESH_STARTS * search.is_carried
+        start_afresh(search)
+
+
+@kernel
+def start_afresh(search: Search) -> None:
+    """Work outwards from the centre, as if no ground had been covered."""
+    search.reach_um = search.first_reach_um
+    fill(search.covered_um, 0.0)
+    fill(search.end_um, search.range_um)
 
 
 @kernel
@@ -391,7 +403,9 @@ def turn_back(search: Search, blocked: bool) -> None:
     if blocked:
         search.end_um[side] = distance_um
     search.direction = -search.direction
-    search.reach_um = min(2 * search.reach_um, search.range_um)
+    is_even = search.covered_um[1 - side] >= min(search.reach_um, search.end_um[1 - side])
+    if is_even or not search.is_carried:
+        search.reach_um = min(2 * search.reach_um, search.range_um)
 
 
 @kernel
@@ -421,9 +435,7 @@ def restart_lap(search: Search) -> None:
     search.moving, search.suggested_power, search.turn = False, 0.0, 0
     for telescope in range(len(search.hops_left)):
         search.hops_left[telescope] = 0
-    search.reach_um = search.first_reach_um
-    fill(search.covered_um, 0.0)
-    fill(search.end_um, search.range_um)
+    start_afresh(search)
     if search.position_um * search.direction > 0:
         search.direction = -search.direction
 

@@ -26,6 +26,7 @@ from ftcore.control.finding.route import (
     plan_step,
     restart_lap,
     set_speed,
+    start_afresh,
     turn_back,
     wait_again,
     watch_groups,
@@ -235,10 +236,8 @@ def _faintest_point_source(core: Core) -> float:
 @kernel
 def _roam(core: Core) -> None:
     search = core.search
-    anyone = False
-    for telescope in range(core.geometry.telescopes):
-        anyone |= bool(search.roaming[telescope])
-    if not anyone:
+    roamers = _count_roamers(core)
+    if not roamers:
         leave_lap(search)
         return
     if is_caught(search, core.links.group):
@@ -259,6 +258,18 @@ def _roam(core: Core) -> None:
             leave_lap(search)
         elif core.geometry.is_sparse and _sweeps_new_baselines(core):
             restart_lap(search)
+        elif search.fresh_starts_left and _count_roamers(core) > roamers:
+            # One that was sent to fringes and missed them is still close to them.
+            search.fresh_starts_left -= 1
+            start_afresh(search)
+
+
+@kernel
+def _count_roamers(core: Core) -> int:
+    roamers = 0
+    for telescope in range(core.geometry.telescopes):
+        roamers += core.search.roaming[telescope]
+    return roamers
 
 
 @kernel
