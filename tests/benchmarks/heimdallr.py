@@ -8,7 +8,7 @@ from tests.benchmarks.acquisition import random_start
 from tests.benchmarks.common import in_parallel, table
 from tests.helpers.scenes.short_stroke import HEIMDALLR, LAGGING, SMALL_TELESCOPES, arrive, judge
 
-FIRST_SEED = 47_000
+FIRST_SEED = 48_000  # Tuning used those below.
 REACH_UM, LIMIT_S, STAY_S = 60, 30, 8
 SNRS = (5, 12, 45)
 SKIES = ({}, SMALL_TELESCOPES)
@@ -18,8 +18,9 @@ ROWS = {
     "As it is": ((1, 2), {}, {}),
     "λ/4D of tip-tilt": ((1, 2), TILTED, {}),
     "Lines 100 ms late, silent": ((1, 2), LAGGING, {}),
-    "Both": ((1, 2), TILTED | LAGGING, {}),
+    "Both": ((1,), TILTED | LAGGING, {}),
     "Late, silent, 50 µm/s": ((1,), LAGGING | {"delay_line_speed_um_per_s": 50}, {}),
+    "`delay_line_lag_s` = 0.05": ((1,), {}, {"delay_line_lag_s": 0.05}),
     "`offload_time_s` = 2": ((1,), {}, {"offload_time_s": 2}),
 }
 
