@@ -63,7 +63,7 @@ def telescopes(welch: Welch, vibrations: list[Vibration]) -> Figure:
         levels.append(np.maximum(density, limit))
         axes.fill_between(frequency_hz, _LEAST_DENSITY, limit, color="#d9dee6", linewidth=0)
         axes.plot(frequency_hz, np.where(density > limit, density, np.nan), RED, linewidth=0.6)
-        axes.set_title(f"Telescope {label(vibration.name)}")
+        axes.set_title(label(vibration.title))
         _mark_lines(axes, frequency_hz, levels[-1], vibration.lines)
     panels[0].set_ylim(np.percentile(levels, 2) / 3, np.max(levels) * 100)
     _log_axes(panels, frequency_hz[[0, -1]], (1, 2, 5))

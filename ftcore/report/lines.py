@@ -25,6 +25,10 @@ class Vibration:
     """A density under this cannot be told from the other telescopes'."""
     lines: list[Line]
 
+    @property
+    def title(self) -> str:
+        return f"{'Baseline' if '–' in self.name else 'Telescope'} {self.name}"
+
 
 def vibrations(welch: Welch, names: tuple[str, ...]) -> list[Vibration]:
     """Telescopes shake independently, so a baseline's spectrum is the sum of its two.
