@@ -19,8 +19,6 @@ ROWS = {
     "λ/4D of tip-tilt": ((1, 2), TILTED, {}),
     "Lines 100 ms late, silent": ((1, 2), LAGGING, {}),
     "Both": ((1,), TILTED | LAGGING, {}),
-    "Late, silent, 50 µm/s": ((1,), LAGGING | {"delay_line_speed_um_per_s": 50}, {}),
-    "`delay_line_lag_s` = 0.05": ((1,), {}, {"delay_line_lag_s": 0.05}),
     "`offload_time_s` = 2": ((1,), {}, {"offload_time_s": 2}),
 }
 

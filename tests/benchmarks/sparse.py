@@ -10,29 +10,31 @@ from tests.helpers.scenes.starts import acquire, false_frames
 from tests.helpers.support import HALF_FRINGE_UM, tracking
 
 ARRAYS = {"chain of 6": CHAIN, "star of 10": STAR}
-CONDITIONS = (("adaptive", "ut"), ("adaptive", "at"), ("adaptive", "faint"), ("gravity", "at"))
+SKIES = ("ut", "at", "faint")
 RUN_S, SETTLED_S = 14, 7
 REACH_UM, LIMIT_S = 150, 60
 DARK_S = (1, 10)
 HALVES = [0, 12, 14]  # Baselines 1-2, 4-5 and 5-6
 
 
-def compare(name, law, sky, seed):
-    return beside_two_telescopes(RUN_S, SETTLED_S, law, scenario=sky, seed=seed, **ARRAYS[name])
+def compare(name, sky, seed):
+    sim = ARRAYS[name] | {"scenario": sky, "seed": seed}
+    return beside_two_telescopes(RUN_S, SETTLED_S, "adaptive", **sim)
 
 
-def start(name, law, sky, seed):
+def start(name, sky, seed):
     offset_um = np.random.default_rng(seed).uniform(-REACH_UM, REACH_UM, ARRAYS[name]["telescopes"])
     sim = ARRAYS[name] | {"scenario": sky, "seed": seed, "offset_um": offset_um.tolist()}
-    return acquire(LIMIT_S, {"law": law}, stay_s=0.5, **sim)
+    return acquire(LIMIT_S, stay_s=0.5, **sim)
 
 
-def array_row(name, law, sky):
-    cases = [(name, law, sky, seed) for seed in SEEDS]
+def array_row(name, sky):
+    cases = [(name, sky, seed) for seed in SEEDS]
     in_array_nm, alone_nm = np.hstack(in_parallel(compare, cases))
     lock_s, false, _ = np.transpose(in_parallel(start, cases))
     return (
-        *cases[0][:3],
+        name,
+        sky,
         f"{in_array_nm.mean():.0f}",
         f"{alone_nm.mean():.0f}",
         f"{(in_array_nm / alone_nm).max():.2f}",
@@ -41,8 +43,8 @@ def array_row(name, law, sky):
     )
 
 
-def cut(law, sky, dark_s, seed):
-    _, cut, after = cut_chain(law, dark_s, lit_s=6, freeze=True, scenario=sky, seed=seed)
+def cut(sky, dark_s, seed):
+    _, cut, after = cut_chain("adaptive", dark_s, lit_s=6, freeze=True, scenario=sky, seed=seed)
     return (
         cut.locked[:, [0, 1, 3, 4, 5]].all(axis=1).mean(),
         each_nm(cut, 0)[HALVES].max(),
@@ -52,11 +54,10 @@ def cut(law, sky, dark_s, seed):
     )
 
 
-def cut_row(law, sky):
-    cases = itertools.product([law], [sky], DARK_S, SEEDS)
+def cut_row(sky):
+    cases = itertools.product([sky], DARK_S, SEEDS)
     locked, nm, joined_s, wrong, false = np.transpose(in_parallel(cut, list(cases)))
     return (
-        law,
         sky,
         f"{100 * locked.min():.1f}",
         f"{nm.max():.0f}",
@@ -67,8 +68,8 @@ def cut_row(law, sky):
 
 
 def main():
-    header = ["Array", "Law", "Sky", "In the array (nm)", "Alone (nm)", "Worst ratio"]
-    rows = (array_row(name, *condition) for name in ARRAYS for condition in CONDITIONS)
+    header = ["Array", "Sky", "In the array (nm)", "Alone (nm)", "Worst ratio"]
+    rows = (array_row(name, sky) for sky in SKIES for name in ARRAYS)
     table([*header, "Longest to lock (s)", "False frames"], rows)
-    header = ["Law", "Sky", "Halves locked (%)", "Their residual (nm)", "Joined after (s)"]
-    table([*header, "On a wrong fringe", "False frames"], itertools.starmap(cut_row, CONDITIONS))
+    header = ["Sky", "Halves locked (%)", "Their residual (nm)", "Joined after (s)"]
+    table([*header, "On a wrong fringe", "False frames"], map(cut_row, SKIES))

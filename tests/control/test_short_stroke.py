@@ -29,6 +29,15 @@ def test_the_lines_carry_the_search_whatever_they_report(lines):
     assert visit.false_frames == 0
 
 
+def test_slow_lines_look_as_far_on_both_sides_before_they_go_further():
+    frames = simulate(9, offset_um=[0, 0, 0, 3000], **FEW_PIXELS | SLOW_FRAMES | LAGGING)
+    away_um = frames.delay_line_um[:, 3] - frames.delay_line_um[:, 0]
+    legs_um = np.split(away_um, np.flatnonzero(np.diff(away_um > 20) | np.diff(away_um < -20)))
+    reaches_um = [reach for leg in legs_um if (reach := np.abs(leg).max()) > 50]
+    assert reaches_um[1] == pytest.approx(reaches_um[0], rel=0.2)
+    assert reaches_um[2] > 1.5 * reaches_um[0]
+
+
 def test_images_that_wander_are_found_through_lagging_lines():
     sim = HEIMDALLR | SLOW_FRAMES | LAGGING | {"tip_tilt_rms": 0.25, "offset_um": [0, 0, 0, 40]}
     visit = judge(arrive(15, 1, **sim))
