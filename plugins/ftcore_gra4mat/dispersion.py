@@ -1,7 +1,7 @@
 """Keep the science band's path still while the tracker holds the phase in its own band.
 
 A column of gas moves the science path by R × (group delay − phase delay), with one R for dry air
-and another for water. One measurement cannot tell them apart, so the dry air in the delay lines
+and another for water. One measurement cannot tell them apart, so the dry air in the arms
 is modelled first, and whatever remains is called water.
 """
 
@@ -11,11 +11,14 @@ from numpy.typing import NDArray
 from ftcore import Calibration, Dispersion, Status
 from ftcore.air import DRY_AIR_MOL_PER_M3, Gas, band_delays, path_per_column
 from ftcore_gra4mat.settings import Gra4matSettings
+from ftcore_gra4mat.water import WaterFilter
 
 Array = NDArray[np.float64]
 
 # Water is slow. A faster change is a fringe jump that the tracker is about to correct.
 _MAX_SURPRISE_UM = 0.3
+_UNWRAPPING_S = 0.1
+_MOST_FRAMES_IN_A_SAMPLE = 20  # A late poll gets no better a group delay.
 
 
 def dispersion_ratio(gas: Gas, tracker_wavelengths: Array, science_um: float) -> float:
@@ -43,9 +46,14 @@ class DispersionCorrector:
         unit = np.eye(calibration.telescopes)
         self._to_baselines = np.array([unit[j] - unit[k] for j, k in calibration.baselines])
         self._to_telescopes = np.linalg.pinv(self._to_baselines)
-        self._water_um = np.full(len(calibration.baselines), np.nan)
+        self._known = np.ones(len(calibration.baselines), bool)
+        self._water_um = self._smoothed_um = np.full(len(calibration.baselines), np.nan)
+        self._filter = WaterFilter(len(calibration.baselines), calibration.telescopes)
+        # Of the group delay, in one frame at S/N 1.
+        span_per_um = float(np.ptp(1 / wavelengths)) or np.nan
+        self._unit_noise_um = np.sqrt(2 * len(wavelengths)) / (2 * np.pi * span_per_um)
         self._dry_zero_um: Array | None = None
-        self._time_s = 0.0
+        self._last: Status | None = None
 
     def update(self, status: Status, air_path_m: Array) -> Dispersion:
         air_path_m = air_path_m - air_path_m.mean()
@@ -53,7 +61,7 @@ class DispersionCorrector:
         error_um = self._dry_error_um(dry_um, status.mobility)
         if self._settings.correct_water and self.water_ratio:
             self._follow_water(status, dry_um)
-            error_um += self.water_ratio * (self._to_telescopes @ np.nan_to_num(self._water_um))
+            error_um += self.water_ratio * self._water_of_telescopes_um()
         limit_um = self._settings.max_correction_um
         return Dispersion(
             curvature=air_path_m * self._curvature_per_m,
@@ -71,14 +79,40 @@ class DispersionCorrector:
         return error_um - self._dry_zero_um
 
     def _follow_water(self, status: Status, dry_um: Array) -> None:
-        elapsed_s, self._time_s = status.time_s - self._time_s, status.time_s
-        if status.hold:
-            return
+        last, self._last = self._last or status, status
+        elapsed_s = status.time_s - last.time_s
         measured_um = np.array(status.dispersion_um) - self._to_baselines @ dry_um
-        unknown = np.isnan(self._water_um)
-        # Whole fringes mean only that the tracker has chosen another fringe.
-        surprise_um = measured_um - np.where(unknown, 0.0, self._water_um)
+        if status.hold:
+            measured_um[:] = np.nan
+        measured_um = self._unwrap(measured_um, elapsed_s)
+        if self._settings.water_smoothing_s is not None:
+            self._water_um = self._smoothed_um
+        elif elapsed_s > 0:
+            snr = np.array(status.snr)
+            frames = np.clip(status.frame - last.frame, 1, _MOST_FRAMES_IN_A_SAMPLE)
+            # The tracker fits a path to each telescope, which averages the baselines' noise.
+            averaged = frames * len(dry_um) / 2
+            noise_um2 = (self._unit_noise_um / np.where(snr > 0, snr, np.nan)) ** 2 / averaged
+            water_um = self._filter.update(measured_um, noise_um2, elapsed_s)
+            unknown = np.isnan(self._water_um) & np.isnan(measured_um + noise_um2)
+            self._water_um = np.where(unknown, np.nan, water_um)
+
+    def _unwrap(self, measured_um: Array, elapsed_s: float) -> Array:
+        """Whole fringes mean only that the tracker has chosen another fringe."""
+        unknown = np.isnan(self._smoothed_um)
+        last_um = np.where(unknown, 0.0, self._smoothed_um)
+        surprise_um = measured_um - last_um
         surprise_um -= self._fringe_um * np.round(surprise_um / self._fringe_um)
-        gain = -np.expm1(-elapsed_s / self._settings.water_smoothing_s)
-        change_um = gain * np.clip(np.nan_to_num(surprise_um), -_MAX_SURPRISE_UM, _MAX_SURPRISE_UM)
-        self._water_um = np.where(unknown, surprise_um, self._water_um + change_um)
+        credible_um = surprise_um.clip(-_MAX_SURPRISE_UM, _MAX_SURPRISE_UM)
+        gain = -np.expm1(-elapsed_s / (self._settings.water_smoothing_s or _UNWRAPPING_S))
+        smoothed_um = last_um + gain * np.nan_to_num(credible_um)
+        self._smoothed_um = np.where(unknown, surprise_um, smoothed_um)
+        return np.where(unknown, surprise_um, last_um + credible_um)
+
+    def _water_of_telescopes_um(self) -> Array:
+        """A baseline that has never been measured has no say."""
+        known = ~np.isnan(self._water_um)
+        if not np.array_equal(known, self._known):
+            self._known = known
+            self._to_telescopes = np.linalg.pinv(self._to_baselines * known[:, None], rtol=1e-9)
+        return np.asarray(self._to_telescopes @ np.nan_to_num(self._water_um))

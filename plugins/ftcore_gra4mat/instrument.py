@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ftcore import Dispersion, Exposure, InputError, Status, Tracker, Waveform, hookimpl
 from ftcore_gra4mat.dispersion import DispersionCorrector
+from ftcore_gra4mat.header_air import HeaderAir
 from ftcore_gra4mat.settings import Gra4matSettings
 
 _KEPT_EXPOSURES = 1000
@@ -26,19 +27,25 @@ class Gra4mat:
         """The reports of the latest exposures."""
         self._corrector: DispersionCorrector | None = None
         self._telescopes = 0
+        path, arms = self.settings.air_header, self.settings.air_header_arms
+        self._header_air = HeaderAir(path, arms) if path else None
 
     async def expose(self, tracker: Tracker) -> None:
         """Integrate the science detector once. Mobility is frozen meanwhile."""
         await tracker.sleep(self.settings.exposure_s)
 
     def air_path_m(self, time_s: float) -> NDArray[np.float64]:
-        """Metres of air in each telescope's delay line."""
+        """Metres of air in each telescope's arm, the fixed path included."""
+        if self._header_air is not None:
+            return self._header_air.path_m(time_s)
         return self._per_telescope("air_path_m") + time_s * self._per_telescope("air_path_m_per_s")
 
     @hookimpl
     async def ftcore_dispersion(self, status: Status) -> Dispersion | None:
         if self._corrector is None:
             return None
+        if self._header_air is not None and status.mobility:  # A new one may bring a step.
+            self._header_air.refresh(status.time_s)
         path_m = self.air_path_m(status.time_s)
         if type(path_m) is not np.ndarray:  # The setting of that name converts any unit.
             path_m = np.array(Gra4matSettings.model_validate({"air_path_m": path_m}).air_path_m)
@@ -47,6 +54,13 @@ class Gra4mat:
     @hookimpl
     async def ftcore_run(self, tracker: Tracker) -> None:
         self._telescopes = tracker.calibration.telescopes
+        if self._header_air is not None:
+            self._header_air.refresh(tracker.status.time_s)
+            if (arms := len(self._header_air.path_m(0))) != self._telescopes:
+                raise InputError(
+                    f"gra4mat.air_header gives {arms} arms for {self._telescopes} telescopes. "
+                    "Name each one's arm in gra4mat.air_header_arms."
+                )
         self._corrector = DispersionCorrector(self.settings, tracker.calibration)
         await tracker.set_setpoint(self._setpoint())
         async with asyncio.TaskGroup() as tasks:

@@ -1,6 +1,9 @@
 """The instrument's settings."""
 
-from pydantic import Field, field_validator
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, PositiveInt, field_validator, model_validator
 
 from ftcore import Section
 from ftcore.air import path_per_column
@@ -38,9 +41,15 @@ class Gra4matSettings(Section):
     modulation_frames: int = Field(default=10, ge=1, description="Frames spent on each of those.")
 
     air_path_m: tuple[float, ...] = Field(
-        default=(), description="Air in each delay line at time zero."
+        default=(), description="Air in each arm at time zero, the fixed path included."
     )
     air_path_m_per_s: tuple[float, ...] = Field(default=(), description="How fast that changes.")
+    air_header: Path | None = Field(
+        default=None, description="A VLTI visitor header to take the air from, in place of those."
+    )
+    air_header_arms: tuple[PositiveInt, ...] = Field(
+        default=(), description="Each telescope's arm in that header, if they are not in order."
+    )
     correct_water: bool = Field(default=True, description="Correct the water vapour's dispersion.")
     water_ratio: float | None = Field(
         default=None,
@@ -48,8 +57,11 @@ class Gra4matSettings(Section):
         le=20,
         description="Science path per unit of group less phase delay. Unset, it is computed.",
     )
-    water_smoothing_s: float = Field(
-        default=0.1, ge=0.01, le=100, description="The time over which that difference is averaged."
+    water_smoothing_s: float | None = Field(
+        default=None,
+        ge=0.01,
+        le=100,
+        description="A fixed time to average that difference over. Unset, its noise decides.",
     )
     max_correction_um: float = Field(
         default=6.0, gt=0, description="The dispersion offset of a telescope is clipped to this."
@@ -60,3 +72,13 @@ class Gra4matSettings(Section):
     def _air_is_known_there(cls, wavelength_um: float) -> float:
         path_per_column("water", wavelength_um)
         return wavelength_um
+
+    @model_validator(mode="after")
+    def _air_has_one_source(self) -> Self:
+        if self.air_header and (self.air_path_m or self.air_path_m_per_s):
+            raise ValueError("give air_header, or air_path_m and air_path_m_per_s, but not both")
+        if self.air_header_arms and not self.air_header:
+            raise ValueError("air_header_arms needs air_header")
+        if len(set(self.air_header_arms)) < len(self.air_header_arms):
+            raise ValueError("air_header_arms names an arm twice")
+        return self

@@ -3,22 +3,7 @@
 import numpy as np
 
 from tests.benchmarks.common import SEEDS, in_parallel, table
-from tests.helpers.scenes.gra4mat_scenes import chopping, chromatic_nm, contrast_kept
-
-
-def water(wavelength_um, scale):
-    off, on = (
-        np.sqrt(
-            np.mean(
-                [
-                    chromatic_nm(40, wavelength_um, correct, seed, water_ratio_scale=scale) ** 2
-                    for seed in SEEDS
-                ]
-            )
-        )
-        for correct in (False, True)
-    )
-    return wavelength_um, scale, f"{off:.0f}", f"{on:.0f}", f"{off / on:.1f}"
+from tests.helpers.scenes.gra4mat_scenes import chopping, contrast_kept
 
 
 def contrast(name, control):
@@ -38,10 +23,6 @@ def chop(law):
 
 
 def main():
-    cases = [(um, scale) for um in (3.5, 4.7, 10.5) for scale in (1.0, 0.8, 1.2)]
-    table(
-        ["µm", "true R over the plugin's", "off (nm)", "on (nm)", "gain"], in_parallel(water, cases)
-    )
     cases = [
         ("adaptive", {}),
         ("gravity", {"law": "gravity"}),

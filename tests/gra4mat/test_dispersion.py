@@ -31,11 +31,13 @@ def corrector(**settings):
     """Return a function from the air and the status to the request."""
     made = DispersionCorrector(Gra4matSettings(wavelength_um=SCIENCE_UM, **settings), CALIBRATION)
 
-    def update(air_m=0.0, delay_um=0.0, time_s=0.0, exposing=False, hold=False):
+    def update(air_m=0.0, delay_um=0.0, time_s=0.0, exposing=False, hold=False, snr=45.0):
         status = SimpleNamespace(
             mobility=not exposing,
             hold=hold,
             time_s=time_s,
+            frame=round(1000 * time_s),
+            snr=np.full(6, snr),
             dispersion_um=delay_um * BASELINES_OF_FIRST,
         )
         return made.update(status, 100 + air_m * FIRST)
@@ -87,7 +89,7 @@ def test_dry_airs_drift_is_cancelled_and_zeroed_only_between_exposures(sign):
 
 
 def test_the_dry_airs_own_group_delay_is_not_called_water():
-    dry, wet = corrector(correct_water=False), corrector(water_ratio=-2)
+    dry, wet = corrector(correct_water=False), corrector(water_ratio=-2, water_smoothing_s=0.1)
     for second, air_m in enumerate((40, 41, 42)):
         expected_um = dry(air_m).offset + 2 * 0.2 * FIRST_LESS_MEAN
         offset_um = wet(air_m, air_m * DELAY_UM_PER_M + 0.2, second).offset
@@ -110,3 +112,27 @@ def test_water_is_followed_with_its_time_constant(then, followed_um):
     update(time_s=3)
     expected_um = 2 * followed_um * (1 - np.exp(-1)) * FIRST_LESS_MEAN
     assert update(time_s=3.5, **then).offset == pytest.approx(expected_um, abs=1e-9)
+
+
+def followed_um(water_um, noise_um, start_s=0.0, snr=45.0, step_s=0.01):
+    """What is made of the first telescope's water, under noise that lasts for five samples."""
+    update, random = corrector(water_ratio=-1), np.random.default_rng(1)
+    noise = np.convolve(random.normal(size=len(water_um) + 4), np.ones(5) / 5**0.5, "valid")
+    offsets_um = [
+        update(delay_um=delay_um, time_s=start_s + step * step_s, snr=snr).offset
+        for step, delay_um in enumerate(water_um + noise_um * noise)
+    ]
+    return np.array(offsets_um) @ [1, -1, 0, 0]
+
+
+@pytest.mark.parametrize(("start_s", "step_s"), [(0, 0.01), (3600, 0.01), (0, 0.5)])
+def test_noise_alone_is_not_corrected_however_late_or_seldom_it_is_seen(start_s, step_s):
+    assert not followed_um(np.zeros(400), 0.2, start_s, snr=2.5, step_s=step_s).any()
+
+
+@pytest.mark.parametrize(("noise_um", "snr", "left_um"), [(0.01, 45, 0.012), (0.2, 2.5, 0.2)])
+def test_water_is_followed_past_half_a_fringe_as_closely_as_its_noise_allows(
+    noise_um, snr, left_um
+):
+    water_um = 1.5 * np.sin(np.arange(800) / 400)
+    assert np.std((followed_um(water_um, noise_um, snr=snr) - water_um)[300:]) < left_um
