@@ -42,7 +42,8 @@ def contributions(spectra: NDArray[Any], cycles: Array, segments: float) -> Arra
     if not (path > 0).all():
         return np.zeros(with_path.T.shape)
     delay = np.exp(-2j * np.pi * cycles)[:, None]
-    basis, shape, left = delay**_LAGS / (1 - delay), (with_path.shape[1], len(_LAGS)), path
+    filters, shape, left = delay**_LAGS / (1 - delay), (with_path.shape[1], len(_LAGS)), path
+    basis = filters
     for _ in range(_REWEIGHTINGS):  # Each frequency counts as the inverse of what is left there.
         weighted = basis * (segments / left)[:, None]
         normal = np.einsum("fk,fl,fcd->ckdl", weighted, basis.conj(), among, optimize=True).real
@@ -50,6 +51,7 @@ def contributions(spectra: NDArray[Any], cycles: Array, segments: float) -> Arra
         floor = _RIDGE * np.where(normal.diagonal() > 0, normal.diagonal(), 1)
         covariance = np.linalg.inv(normal + np.diag(floor))
         taps = (covariance @ (with_path.T @ weighted).real.ravel()).reshape(shape)
+        basis = filters * _share_in_path(filters @ taps.T, among, with_path)
         gain = basis @ taps.T
         with_left = with_path - np.einsum("fcd,fd->fc", among, gain.conj())
         left = np.maximum(path - (gain * (with_path + with_left)).real.sum(axis=1), 1e-6 * path)
@@ -64,6 +66,17 @@ def contributions(spectra: NDArray[Any], cycles: Array, segments: float) -> Arra
     return np.asarray(
         is_needed[:, None] * _beyond_chance(with_rest, own, rest, segments, _FALSE_BINS)
     )
+
+
+def _share_in_path(gain: NDArray[Any], among: NDArray[Any], with_path: NDArray[Any]) -> Array:
+    """(frequencies, 1): how much of the sensors' sum is really in the path.
+
+    Two integrations make microns of a sensor's slow drift. Left in the sum, that would be
+    explained by every sensor that cancels some of it.
+    """
+    power = np.einsum("fc,fcd,fd->f", gain, among, gain.conj(), optimize=True).real
+    share = (gain * with_path).real.sum(axis=1) / np.where(power > 0, power, np.inf)
+    return np.asarray(share.clip(0, 1)[:, None])
 
 
 def _beyond_chance(

@@ -56,21 +56,23 @@ class CrossSpectra:
         self._segments = {(length, j): 0 for length in _SEGMENT_FRAMES for j in self._members}
 
     def add(self, frames: NDArray[np.int64], readings: Array, stretch: Stretch) -> None:
-        readings = bridged(
-            frames, _without_glitches(readings), np.arange(frames[0], frames[-1] + 1)
-        )
+        every = np.arange(frames[0], frames[-1] + 1)
+        was_read = np.zeros((len(every), readings.shape[1]), bool)
+        was_read[frames - frames[0]] = ~np.isnan(readings)
+        readings = bridged(frames, _without_glitches(readings), every)
         # Steps have a flatter spectrum than paths, so less leaks from one frequency to the next.
         steps_um = np.diff(stretch.open_loop_um, axis=0, prepend=stretch.open_loop_um[:1])
         for length, telescope in self._segments:
             if len(readings) < length:
                 continue
             signs = self._signs[:, telescope - 1]
-            own = np.flatnonzero(signs)
+            own, members = np.flatnonzero(signs), self._members[telescope]
             whole = _segments(stretch.tracked[:, own], length).mean(axis=2) >= 0.9
-            kept = whole.any(axis=1)
+            sensed = _segments(was_read[:, members], length).mean(axis=2).max(axis=1) >= 0.5
+            kept = whole.any(axis=1) & sensed
             weights = (signs[own] * whole)[kept] / whole[kept].sum(axis=1, keepdims=True)
             path_um = np.einsum("sb,sbf->sf", weights, _segments(steps_um[:, own], length)[kept])
-            series = _segments(readings[:, self._members[telescope]], length)[kept]
+            series = _segments(readings[:, members], length)[kept]
             series = np.concatenate([series, path_um[:, None]], axis=1)
             series -= series.mean(axis=2, keepdims=True)
             spectra = np.fft.rfft(series * hann(length))[..., _FIRST_BIN:-1].transpose(2, 1, 0)

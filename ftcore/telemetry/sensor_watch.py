@@ -51,13 +51,14 @@ class SensorWatch:
             news = had_it & (self._told != index) & (self._quiet_until_s[:, index] <= time_s)
             if index == LEARNING or not news.any():
                 continue
-            self._told[news], self._quiet_until_s[news, index] = index, time_s + _RETELL_CHANNEL_S
+            self._told[news] = index
             channels, verdict = tuple((np.flatnonzero(news) + 1).tolist()), VERDICTS[index]
             named = self._named(channels)
             if index == USED:
                 message = f"using {named}, which makes {had_it.sum()} of {len(news)} in use"
                 yield events.SensorsTakenUp(frame, message, channels)
-            else:
+            else:  # Only this is rationed, so that each warning is followed by its end.
+                self._quiet_until_s[news, index] = time_s + _RETELL_CHANNEL_S
                 message = f"left out {named} as {verdict}: {_WHY[verdict]}"
                 yield events.SensorsLeftOut(frame, message, channels, str(verdict))
 

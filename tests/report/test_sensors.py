@@ -99,17 +99,18 @@ def test_the_report_ranks_the_channels_by_the_path_that_each_explains(night):
 
 async def test_the_ranking_of_measured_sensors_is_that_of_the_paths_that_they_add(data, tmp_path):
     """In this record's burst, all of telescope 1 shakes, but the coudé mirrors make the path."""
-    given = measured_sensors(data, "T1759", gain_spread=100)
-    sim = {"scenario": "quiet", "sensor_record": given}
+    given = measured_sensors(data, "T1759", gain_spread=100, noise=0.1)
+    stops = [{"kind": "stop", "at_s": 30}]
+    sim = {"scenario": "quiet", "sensor_record": given, "sensor_faults": stops}
     async with simulated_tracker(
         sim=sim, record={"directory": tmp_path}, control={"law": "gravity"}
     ) as tracker:
         await tracker.start()
-        await tracker.sleep(10)
+        await tracker.sleep(36)  # long enough to reach the sensors' slow drift, which is no path
     ranked = Survey(ftcore.read_telemetry(tmp_path), bool).sensors.ranking().channels
     spectra = np.fft.rfft(np.load(given["file"])["T1759"] * given["weights"], axis=0)
-    hz = np.fft.rfftfreq(10_000, 1e-3)[90:, None, None]
-    true = np.linalg.norm(spectra[90:] * hz**2 / (hz**4 + 8**4), axis=0).ravel()
+    hz = np.fft.rfftfreq(10_000, 1e-3)[22:, None, None]
+    true = np.linalg.norm(spectra[22:] * hz**2 / (hz**4 + 8**4), axis=0).ravel()
     assert {one.number for one in ranked[:3]} <= set(np.argsort(-true)[:4] + 1)
     found = [one.rms_nm for one in sorted(ranked, key=lambda one: one.number)]
     assert np.corrcoef(true, found)[0, 1] > 0.9
@@ -130,9 +131,11 @@ def test_channels_are_named_together_and_a_fickle_one_is_not_named_again():
         "using sensor channels 1–17, 19, which makes 18 of 20 in use",
     ]
     assert told(6, second) == ["left out a1 as useless: no help in predicting the path"]
+    assert told(8, first) == ["using a1, which makes 18 of 20 in use"]
     assert [told(11 + 5 * n, (first, second)[n % 2]) for n in range(100)] == [[]] * 100
-    (brief,) = told(520, second, [USELESS, LOST, *second[2:]], second)
+    brief, back = told(520, second, [USELESS, LOST, *second[2:]], second)
     assert brief.startswith("left out a2 as lost")
+    assert back.startswith("using a2,")
 
 
 @pytest.mark.parametrize("way", ["url", "ring"])

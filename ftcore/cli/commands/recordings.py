@@ -110,6 +110,9 @@ def _digest(figures: dict[str, Any]) -> Iterator[str]:
         lines.setdefault(line["telescope"], []).append(words)
     for name, found in lines.items():
         yield f"lines on telescope {name}: {', '.join(found[:_LINES_TO_PRINT])}"
+    if ranked := [one for one in figures.get("sensors", []) if one["rms_nm"]][:_LINES_TO_PRINT]:
+        named = ("{name} ({rms_nm:.0f} nm)".format(**one) for one in ranked)
+        yield f"sensors that explain most path: {', '.join(named)}"
     yield from figures["findings"]
     yield f"wrote {figures['output']}"
 
