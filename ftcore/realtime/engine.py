@@ -81,7 +81,7 @@ class Engine:
             check_ports(camera, actuators)
             loop.read_function, loop.read_context = camera
             loop.write_function, loop.write_context = actuators
-            self.sources.open()
+            self.sources.open(realtime.priority or 0)
             loop.utc_offset_ns[0] = time.time_ns()
             self.follow_utc()
             if not self.backend.lockstep:

@@ -20,7 +20,7 @@ from tests.benchmarks.live import FIFO
 from tests.helpers.sensor_stream import new_stream
 from tests.helpers.support import PERIOD_S, measured_sensors, tracking, true_nm
 
-RUN_S, SETTLED_S = 22, 12
+RUN_S, SETTLED_S = 14, 9
 SAMPLES_A_FRAME, NOISE = 4, 0.1
 TELESCOPES = np.repeat([1, 2, 3, 4], 12).tolist()
 WAYS = {"no sensors": None, "the newest sample": False, "the frame's mean": True}
@@ -98,17 +98,19 @@ def main():
         without_nm = nm if without_nm is None else without_nm
         every = ftcore.Telemetry.join(blocks)
         missed = sum(int(frames.missed_frames[-1]) for frames in blocks)
+        settled = every.time_s >= SETTLED_S
+        in_use = every.sensors_in_use[settled].mean() if "sensors_in_use" in every else 0
         rows.append(
             (
                 way,
                 ", ".join(f"{one:.0f}" for one in nm),
                 f"{np.linalg.norm(nm) / np.linalg.norm(without_nm):.2f}",
+                f"{in_use:.1%}",
                 f"{missed} of {every.frames + missed}",
                 f"{tracking(every).mean():.1%}",
                 f"{np.median(every.step_ns) / 1000:.1f}",
             )
         )
-    table(
-        ["Sensors", "True residual (nm)", "Ratio", "Frames missed", "Tracking", "Step (µs)"], rows
-    )
+    header = ["Sensors", "True residual (nm)", "Ratio", "In use", "Frames missed", "Tracking"]
+    table([*header, "Step (µs)"], rows)
     print(f"scheduling: {runs[0][0][1]}")

@@ -1,4 +1,5 @@
 import ctypes
+import os
 import re
 import subprocess
 import threading
@@ -159,6 +160,23 @@ async def test_a_python_source_that_hangs_is_on_another_thread_and_is_left_behin
     assert "its read has not returned" in event.message
     assert "'rack' did not close" in caplog.text
     assert not source.closed
+
+
+async def test_a_compiled_sources_thread_asks_for_just_under_the_loops_priority(
+    library, monkeypatch
+):
+    asked, source = [], Counter(library)
+    source.never_waits = False
+
+    def note(pid, policy, parameter):
+        asked.append((threading.current_thread().name, parameter.sched_priority))
+
+    monkeypatch.setattr(os, "sched_setscheduler", note)
+    given = {"sensor_sources": ["in_c", "plain"], "realtime": {"priority": 30}}
+    offer = Sources(in_c=source, plain=Scripted())
+    async with simulated_tracker(offer, sim={"lockstep": False}, **given):
+        pass
+    assert sorted(asked) == [("ftcore-loop", 30), ("ftcore-sensors", 29)]
 
 
 async def test_a_source_that_holds_up_the_loop_is_read_no_more(library):

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from ftcore.base.checks import short_name
 from ftcore.base.errors import BackendError, InputError, words_for
+from ftcore.base.scheduling import RealtimeSettings, request_scheduling
 from ftcore.base.sensors import MAX_SENSORS, sensor_telescopes
 from ftcore.realtime.abi import OK, TIMED_OUT, Backend, SensorSource
 from ftcore.realtime.devices.pair import Pair
@@ -71,7 +72,7 @@ class Sources:
         if not all(feed.on_loop for feed in self._feeds):
             keep_sampling.compile((Feed._numba_type_,))  # type: ignore[attr-defined]
 
-    def open(self) -> None:
+    def open(self, loop_priority: int = 0) -> None:
         """If this fails, `close` closes those that did open."""
         for index, (name, feed) in enumerate(zip(self.names, self._feeds, strict=True)):
             try:
@@ -85,7 +86,10 @@ class Sources:
                 raise BackendError(problem) from error
             if not feed.on_loop:
                 thread = threading.Thread(
-                    target=self._sample, args=(index,), name="ftcore-sensors", daemon=True
+                    target=self._sample,
+                    args=(index, loop_priority),
+                    name="ftcore-sensors",
+                    daemon=True,
                 )
                 thread.start()
                 self._opened[-1] = (index, thread)
@@ -123,6 +127,9 @@ class Sources:
             return "its read has not returned"
         return "it has nothing new"
 
-    def _sample(self, index: int) -> None:
+    def _sample(self, index: int, loop_priority: int) -> None:
         """A method, so that a thread which is left behind keeps its source alive."""
+        # On a busy machine an ordinary thread misses most samples. Python waits for the GIL anyway.
+        if loop_priority and not isinstance(self._sources[index], PythonSensorSource):
+            request_scheduling(RealtimeSettings(priority=loop_priority - 1))
         keep_sampling(self._feeds[index])
