@@ -119,6 +119,17 @@ def test_a_steered_recording_of_version_2_opens_whole():
     assert (recording.gaps, recording._contents.remarks) == ((), ())
 
 
+def test_a_recording_of_version_2_with_vibration_sensors_opens_whole():
+    recording = ftcore.read_telemetry(RELEASED / "recording_2_sensors.fits.gz")
+    assert recording.sensor_channels == (
+        {"telescope": 2, "name": "M2 côté"},
+        {"telescope": 1, "name": "M5"},
+    )
+    np.testing.assert_equal(recording.sensor_readings, [[0.25 * n, np.nan] for n in range(6)])
+    assert recording.sensor_verdict.shape == (6, 2)
+    assert not recording.sensor_source_silent.any()
+
+
 @pytest.mark.parametrize("lost", [None, "primary header", "table's header", "our column"])
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_opdc_export_reads_as_the_recording_that_it_was_made_from(tmp_path, version, lost):
