@@ -57,7 +57,7 @@ class VltiHeader:
         # The header does not say how long the exposure was, but the lines' travel does.
         rate = self.geometric_delay_m(0.5) - self.geometric_delay_m(-0.5)
         rate -= rate.mean()
-        end_s = float(rate @ (self.end_path_m - self.start_path_m) / max(rate @ rate, 1e-12))
+        end_s = float(rate @ (self.end_path_m - self.start_path_m)) / max(float(rate @ rate), 1e-12)
         travel_m = self.geometric_delay_m(end_s + since_end_s) - self.geometric_delay_m(end_s)
         return np.asarray(self.end_path_m + travel_m - travel_m.mean())
 

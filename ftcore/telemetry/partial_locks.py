@@ -51,5 +51,5 @@ def _steady_parts(recent: Telemetry) -> tuple[list[list[int]], list[int]] | None
     in_use = np.flatnonzero(recent["in_use"][-1]) + 1
     together = locked_baselines(recent).mean(axis=0) > _STEADY_SHARE
     groups = [group for group in joined_groups(together, in_use.tolist()) if len(group) > 1]
-    missing = in_use[~recent["locked"].any(axis=0)[in_use - 1]].tolist()
+    missing = in_use[~recent["locked"][:, in_use - 1].any(axis=0)].tolist()
     return (groups, missing) if len(groups) > 1 or (groups and missing) else None
