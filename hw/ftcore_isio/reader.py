@@ -11,6 +11,7 @@ import numpy as np
 
 from ftcore.compiled import Floats1, Ints1, Struct, address_of, kernel
 from ftcore.realtime import now_ns, sleep_ns
+from ftcore_isio.beat import Beat, note_frame, safe_until_ns
 from ftcore_isio.streams.batch import Batch, fetch
 from ftcore_isio.streams.view import (
     Link,
@@ -35,10 +36,7 @@ _STOPPED_NS = 100_000_000  # A frame that stays this long is not one that is hal
 _FRAMES_TO_REALIGN = 4
 _UNWOKEN_FRAMES_TO_POLL = 4
 _POLLS_PER_FRAME = 16
-_BEAT_DRIFT_FRAMES = 256  # in which the beat may slip by a period, and still be followed
-_MOST_BEATS = 4  # Over more, an error in the period would add up.
 _NAP_NS, _LONGEST_POLL_NS = 10_000, 1_000_000
-_RATE_WINDOW_NS = 50_000_000
 _CLOCKS_APART_S = 60  # TAI is a whole number of seconds ahead of UTC.
 _NS_PER_S = 10**9
 
@@ -46,16 +44,12 @@ _NS_PER_S = 10**9
 class Reader(Struct):
     links: Ints1  # (streams,) their addresses
     batch: Batch
-    stated_period_ns: int
-    period_ns: int  # or the measured one, if that is shorter
-    window_start_ns: int
-    window_count: int
+    beat: Beat
 
     counts: Ints1  # (streams,) at the last look
     looked_ns: int
     older_ns: int  # when the counts were last seen to be otherwise
     seen_ns: int  # when they were first seen to be these
-    beat_ns: int  # when they became so, if the camera kept its beat
     copied: bool
     trusted_ns: int  # when that copy may be taken, if it is still the same
 
@@ -74,13 +68,11 @@ class Reader(Struct):
     unwoken_frames: int
 
     def __init__(self, links: Sequence[Link], pixels: int, period_s: float) -> None:
-        period_ns = round(period_s * 1e9)
         super().__init__(
             len(links),
             links=np.array([link.address for link in links], np.int64),
             batch=Batch(len(links), pixels),
-            stated_period_ns=period_ns,
-            period_ns=period_ns,
+            beat=Beat(period_s),
             in_doubt=True,
         )
 
@@ -152,7 +144,7 @@ def _take_frames(reader: Reader) -> bool:
 @kernel
 def _look(reader: Reader) -> bool:
     """Note the counts. Return False if a stream is not there, or is being written."""
-    start_ns, first_count, changed, readable = now_ns(), reader.counts[0], False, True
+    start_ns, changed, readable = now_ns(), False, True
     for stream in range(len(reader.links)):
         ask_header(reader.batch, _view(reader, stream))
     fetched = fetch(reader.batch)
@@ -165,28 +157,10 @@ def _look(reader: Reader) -> bool:
     if changed:
         reader.older_ns, reader.seen_ns = reader.looked_ns, now_ns()
         reader.copied = reader.posted = False
-        _measure_period(reader)
-        _follow_beat(reader, reader.counts[0] - first_count)
+        if _counts_differ_by(reader, reader.offsets):
+            note_frame(reader.beat, reader.counts[0], reader.older_ns, reader.seen_ns)
     reader.looked_ns = start_ns
     return readable
-
-
-@kernel
-def _measure_period(reader: Reader) -> None:
-    span_ns = reader.seen_ns - reader.window_start_ns
-    if span_ns >= _RATE_WINDOW_NS:
-        frames = reader.counts[0] - reader.window_count
-        if frames > 1 and reader.window_count:
-            reader.period_ns = min(max(span_ns // (frames - 1), _NAP_NS), reader.stated_period_ns)
-        reader.window_start_ns, reader.window_count = reader.seen_ns, reader.counts[0]
-
-
-@kernel
-def _follow_beat(reader: Reader, frames: int) -> None:
-    """It keeps to the earliest that frames have been seen, since we and the writer may be late."""
-    period_ns = reader.period_ns + reader.period_ns // _BEAT_DRIFT_FRAMES
-    beat_ns = reader.beat_ns + min(max(frames, 0), _MOST_BEATS) * period_ns
-    reader.beat_ns = min(max(beat_ns, reader.older_ns - period_ns), reader.seen_ns)
 
 
 @kernel
@@ -209,7 +183,7 @@ def _counts_differ_by(reader: Reader, offsets: Ints1) -> bool:
 @kernel
 def _consider_other_offsets(reader: Reader) -> None:
     """Counts need not be equal. Those that belong together are the ones that a writer rests on."""
-    if reader.looked_ns - reader.seen_ns < reader.period_ns // 2:
+    if reader.looked_ns - reader.seen_ns < reader.beat.period_ns // 2:
         return
     reader.in_doubt = True
     if not _counts_differ_by(reader, reader.rival_offsets):
@@ -232,10 +206,10 @@ def _copy(reader: Reader) -> None:
     for stream in range(len(reader.links)):
         written_ns = max(written_ns, write_time_ns(_view(reader, stream)))
     reader.ready_ns = _ready_ns(reader, written_ns)
-    time_ns, period_ns = now_ns(), reader.period_ns
+    time_ns, period_ns = now_ns(), reader.beat.period_ns
     due_ns = reader.taken_seen_ns + (reader.counts[0] - reader.taken[0]) * period_ns
     reader.trusted_ns = time_ns
-    if time_ns - max(reader.older_ns, reader.beat_ns, reader.ready_ns) > period_ns // 2:
+    if time_ns > safe_until_ns(reader.beat, reader.ready_ns):
         reader.trusted_ns += max(_STOPPED_NS, 2 * period_ns)
     elif reader.in_doubt or abs(reader.seen_ns - due_ns) > period_ns // 2:
         reader.trusted_ns += period_ns // 4  # A writer that is catching up leaves no gap.
@@ -249,22 +223,24 @@ def _ready_ns(reader: Reader, written_ns: int) -> int:
     age_ns = utc_ns(_view(reader, 0).libc) - written_ns
     ready_ns = time_ns - age_ns % _NS_PER_S
     agrees = abs(age_ns) < _CLOCKS_APART_S * _NS_PER_S and reader.older_ns > 0
-    return ready_ns if is_new and agrees and ready_ns > reader.older_ns - reader.period_ns else 0
+    return (
+        ready_ns if is_new and agrees and ready_ns > reader.older_ns - reader.beat.period_ns else 0
+    )
 
 
 @kernel
 def _wait(reader: Reader, deadline_ns: int) -> None:
     """Even with a semaphore, look four times a frame, so as to know how new the next one is."""
     time_ns, stream = now_ns(), _unchanged_stream(reader)
-    pause_ns = min(max(reader.period_ns // _POLLS_PER_FRAME, _NAP_NS), _LONGEST_POLL_NS)
+    pause_ns = min(max(reader.beat.period_ns // _POLLS_PER_FRAME, _NAP_NS), _LONGEST_POLL_NS)
     view = _view(reader, max(stream, 0))
     if reader.posted:  # Some post before they count, and we may have taken their processor.
         sleep_ns(min(_NAP_NS, deadline_ns - time_ns))
-        reader.posted = time_ns - reader.seen_ns < 2 * reader.period_ns
+        reader.posted = time_ns - reader.seen_ns < 2 * reader.beat.period_ns
     elif stream < 0 or not view.semaphore:
         sleep_ns(min(pause_ns, deadline_ns - time_ns))
     else:
         if reader.unwoken_frames < _UNWOKEN_FRAMES_TO_POLL:
-            pause_ns = reader.period_ns // 4
+            pause_ns = reader.beat.period_ns // 4
         reader.posted = await_post(view, min(time_ns + pause_ns, deadline_ns))
         reader.woken |= reader.posted

@@ -1,0 +1,68 @@
+"""When a camera's frames come, and so until when its writer will leave the newest alone.
+
+A writer needs under a quarter of a period for a frame, so that frame is safe for half a period
+after it came. That is untrue of a late frame if the writer then hurries to make up the time.
+"""
+
+from ftcore.compiled import Struct, kernel
+
+_RATE_WINDOW_NS = 50_000_000
+_SHORTEST_PERIOD_NS = 10_000
+_DRIFT_FRAMES = 256  # in which the beat may slip by a period, and still be followed
+_MOST_BEATS = 4  # Over more, an error in the period would add up.
+_STEADY_FRAMES = 4
+_WARY_FRAMES = 10_000
+
+
+class Beat(Struct):
+    stated_period_ns: int
+    period_ns: int  # or the measured one, if that is shorter
+    step_ns: int  # from one beat to the next, erring on the long side
+    window_start_ns: int
+    window_count: int
+
+    count: int  # of the newest frame
+    before_ns: int  # when that was last seen not to have come
+    came_ns: int  # the earliest that it can have come
+    due_ns: int  # when it should have
+    beat_ns: int  # That, or when it was seen if that was earlier or much later.
+    steady_frames: int  # in a row that were not late
+    wary_frames: int  # still to come, since the writer last hurried
+
+    def __init__(self, period_s: float) -> None:
+        period_ns = round(period_s * 1e9)
+        super().__init__(stated_period_ns=period_ns, period_ns=period_ns, step_ns=period_ns)
+
+
+@kernel
+def note_frame(beat: Beat, count: int, before_ns: int, seen_ns: int) -> None:
+    """The frame with this count came between those two times."""
+    frames, period_ns = min(max(count - beat.count, 0), _MOST_BEATS), beat.period_ns
+    hurried = frames > 0 and seen_ns - beat.before_ns < frames * period_ns - period_ns // 4
+    beat.wary_frames = _WARY_FRAMES if hurried else max(beat.wary_frames - 1, 0)
+    beat.due_ns = beat.beat_ns + frames * beat.step_ns
+    is_late = before_ns > beat.due_ns + period_ns // 4
+    beat.beat_ns = seen_ns if is_late else min(beat.due_ns, seen_ns)
+    beat.steady_frames = 0 if is_late else beat.steady_frames + 1
+    # A steady camera keeps its beat, however late we look.
+    beat.came_ns = max(before_ns, beat.beat_ns * (beat.steady_frames > _STEADY_FRAMES))
+    beat.count, beat.before_ns = count, before_ns
+    _measure_period(beat, seen_ns)
+
+
+@kernel
+def safe_until_ns(beat: Beat, ready_ns: int) -> int:
+    """`ready_ns` is when the writer says that the newest frame came, or zero."""
+    came_ns = max(beat.came_ns, ready_ns)
+    return (min(came_ns, beat.due_ns) if beat.wary_frames else came_ns) + beat.period_ns // 2
+
+
+@kernel
+def _measure_period(beat: Beat, seen_ns: int) -> None:
+    span_ns, frames = seen_ns - beat.window_start_ns, beat.count - beat.window_count
+    if span_ns >= _RATE_WINDOW_NS:
+        if frames > 1 and beat.window_count:
+            measured_ns = max(span_ns // (frames - 1), _SHORTEST_PERIOD_NS)
+            beat.period_ns = period_ns = min(measured_ns, beat.stated_period_ns)
+            beat.step_ns = min(measured_ns + period_ns // _DRIFT_FRAMES, period_ns + period_ns // 8)
+        beat.window_start_ns, beat.window_count = seen_ns, beat.count

@@ -1,0 +1,37 @@
+"""Until when a stream's frame is safe to read, on made-up times."""
+
+from ftcore.compiled import entry
+from ftcore_isio.beat import Beat, note_frame, safe_until_ns
+
+PERIOD_NS = 1000_000
+
+
+@entry
+def _see(beat: Beat, count: int, before_ns: int, seen_ns: int) -> int:
+    note_frame(beat, count, before_ns, seen_ns)
+    return safe_until_ns(beat, 0)
+
+
+def are_taken(looks):
+    """For frames that each came between two looks, in periods after ten that were on time."""
+    beat, on_time = Beat(PERIOD_NS / 1e9), [(frame - 0.2, frame) for frame in range(-10, 0)]
+    taken = []
+    for count, times in enumerate(on_time + looks, start=1):
+        before_ns, seen_ns = (round((100 + one) * PERIOD_NS) for one in times)
+        taken.append(seen_ns <= _see(beat, count, before_ns, seen_ns))
+    return taken[10:]
+
+
+def test_a_reader_may_be_late_by_half_a_period_from_the_cameras_beat():
+    assert are_taken([(-0.25, 0.45), (0.75, 1.55), (1.8, 2)]) == [True, False, True]
+
+
+def test_a_late_frame_is_taken_unless_its_writer_has_hurried_before():
+    late_then_early = [(0.6, 0.7), (0.9, 1), (1.8, 2)]
+    again = [(before + 3, seen + 3) for before, seen in late_then_early]
+    assert are_taken(late_then_early + again) == [True] * 3 + [False, True, True]
+
+
+def test_a_writer_that_never_makes_up_time_has_every_frame_taken():
+    times = [0.9, 1.9, 4.5, 5.6, 6.6, 9.0]
+    assert all(are_taken([(time - 0.2, time) for time in times]))
