@@ -223,9 +223,8 @@ def _ready_ns(reader: Reader, written_ns: int) -> int:
     age_ns = utc_ns(_view(reader, 0).libc) - written_ns
     ready_ns = time_ns - age_ns % _NS_PER_S
     agrees = abs(age_ns) < _CLOCKS_APART_S * _NS_PER_S and reader.older_ns > 0
-    return (
-        ready_ns if is_new and agrees and ready_ns > reader.older_ns - reader.beat.period_ns else 0
-    )
+    agrees &= ready_ns > reader.older_ns - reader.beat.period_ns
+    return ready_ns if is_new and agrees else 0
 
 
 @kernel
