@@ -1,9 +1,13 @@
 """One page on which a bad calibration shows at a glance."""
 
+import math
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
 from ftcore.base.baselines import baseline_names
 from ftcore.base.plot_style import house_style, rendered
@@ -28,30 +32,32 @@ def _page(result: Result) -> Figure:
     mode = f", mode {result.mode}".replace("$", r"\$") if result.mode else ""
     title = f"{repr(calibration).strip('<>')}{mode}"
     figure.suptitle(f"{title}. Measured now: {', '.join(result.steps)}")
-    _pixel_map(dark, "Dark level (ADU); × is a bad pixel", calibration.dark_adu, calibration)
-    _pixel_map(noise, "Read noise (ADU)", result.noise_adu, calibration)
-    _transmissions(transmission, calibration)
+    _pixel_map(dark, "Dark level (ADU); × is a bad pixel", calibration.dark_adu, result)
+    _pixel_map(noise, "Read noise (ADU)", result.noise_adu, result)
+    _transmissions(transmission, result)
     _weakest_scan(scan, result)
     _contrasts(contrasts, calibration)
     _taps(taps, result)
     return figure
 
 
-def _pixel_map(axes: Axes, title: str, values: Array | None, calibration: Calibration) -> None:
+def _pixel_map(axes: Axes, title: str, values: Array | None, result: Result) -> None:
     if values is None:
         return _not_measured(axes, title)
-    _image(axes, np.ma.array(values, mask=calibration.bad_pixels))
-    channels, outputs = np.nonzero(calibration.bad_pixels)
-    axes.plot(outputs + 1, channels + 1, "rx")
-    axes.set(title=title, ylabel="channel")
+    bad, shape = result.calibration.bad_pixels, result.image_shape
+    _image(axes, np.ma.array(values, mask=bad), "channel", shape)
+    rows, columns = np.nonzero(_tiled(bad, shape).filled(False))
+    axes.plot(columns + 1, rows + 1, "rx", markersize=6 if shape is None else 2)
+    axes.set(title=title)
     return None
 
 
-def _transmissions(axes: Axes, calibration: Calibration) -> None:
+def _transmissions(axes: Axes, result: Result) -> None:
+    calibration = result.calibration
     bad = np.repeat(calibration.bad_pixels[:, :, None], calibration.telescopes, axis=2)
     beams = np.ma.array(calibration.v2pm[:, :, : calibration.telescopes], mask=bad).mean(axis=0).T
-    _image(axes, beams / beams.sum(axis=1, keepdims=True))
-    axes.set(title="Share of each beam's light", ylabel="beam")
+    _image(axes, beams / beams.sum(axis=1, keepdims=True), "beam", result.image_shape)
+    axes.set(title="Share of each beam's light")
 
 
 def _weakest_scan(axes: Axes, result: Result) -> None:
@@ -83,6 +89,7 @@ def _contrasts(axes: Axes, calibration: Calibration) -> None:
         if column.any():
             axes.plot(calibration.wavelengths[order], column, "o-", label=name)
     axes.set(title="Contrast", xlabel="wavelength (µm)", ylim=(0, max(1.05, 1.05 * values.max())))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
     _legend(axes, "baseline")
 
 
@@ -97,16 +104,29 @@ def _taps(axes: Axes, result: Result) -> None:
     _legend(axes, "actuator")
 
 
-def _image(axes: Axes, values: Array) -> None:
-    rows, outputs = values.shape
-    image = axes.imshow(
-        values, aspect="auto", interpolation="none", extent=(0.5, outputs + 0.5, rows + 0.5, 0.5)
-    )
+def _image(axes: Axes, values: Array, row_name: str, shape: tuple[int, int] | None) -> None:
+    """`values` is (rows, outputs). With a `shape`, each row is drawn as an image."""
+    rows, columns = (drawn := _tiled(values, shape)).shape
+    image = axes.imshow(drawn, interpolation="none", extent=(0.5, columns + 0.5, rows + 0.5, 0.5))
     axes.figure.colorbar(image, ax=axes)
-    axes.set(xlabel="output")
     axes.grid(False)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if shape is None:
+        axes.set(xlabel="output", ylabel=row_name, aspect="auto")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    else:
+        axes.set(xlabel=f"{row_name}s 1 to {len(values)}, in reading order", xticks=[], yticks=[])
+
+
+def _tiled(values: NDArray[Any], shape: tuple[int, int] | None) -> "np.ma.MaskedArray[Any, Any]":
+    if shape is None:
+        return np.ma.array(values)
+    (rows, columns), across = shape, math.ceil(math.sqrt(len(values)))
+    down = math.ceil(len(values) / across)
+    tiles = np.ma.array(np.zeros((down * across, rows + 1, columns + 1), values.dtype), mask=True)
+    tiles[: len(values), :-1, :-1] = values.reshape(-1, *shape)
+    page = tiles.reshape(down, across, rows + 1, -1).swapaxes(1, 2).reshape(down * (rows + 1), -1)
+    return np.ma.array(page[:-1, :-1])
 
 
 def _legend(axes: Axes, title: str) -> None:

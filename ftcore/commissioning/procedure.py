@@ -55,6 +55,7 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     scheduling: str = "normal"
     seen_period_s: float | None = None
+    image_shape: tuple[int, int] | None = None
 
 
 class Procedure:
@@ -125,6 +126,7 @@ class Procedure:
             self._warnings,
             str(self._bench.scheduling),
             self._bench.seen_period_s,
+            self._bench.driver.backend.image_shape,
         )
 
     def _plan(self) -> list[tuple[str, Callable[[], object]]]:
