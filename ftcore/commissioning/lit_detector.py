@@ -112,7 +112,8 @@ def estimate_detector(
         warnings.append(
             f"no pixel is ever dark, so the dark level of {level_adu:.5g} ADU is an estimate, and "
             f"the fringes say only that it is under {most_adu:.5g} ADU. Any error biases a faint "
-            "star's flux, visibility and S/N. Give the camera's dark_adu, or use --by-hand."
+            "star's flux, visibility and S/N, and a dark that differs between pixels can put it on "
+            "the wrong fringe. Give the camera's dark_adu, or use --by-hand."
         )
     elif far_adu is not None:
         gap_adu = np.median((far_adu - dark_adu)[good])
