@@ -18,6 +18,7 @@ Array = NDArray[np.float64]
 # Water is slow. A faster change is a fringe jump that the tracker is about to correct.
 _MAX_SURPRISE_UM = 0.3
 _UNWRAPPING_S = 0.1
+_SURE_UM = 0.07  # The fringe is chosen once the measurements average down to this.
 _MOST_FRAMES_IN_A_SAMPLE = 20  # A late poll gets no better a group delay.
 
 
@@ -48,6 +49,7 @@ class DispersionCorrector:
         self._to_telescopes = np.linalg.pinv(self._to_baselines)
         self._known = np.ones(len(calibration.baselines), bool)
         self._water_um = self._smoothed_um = np.full(len(calibration.baselines), np.nan)
+        self._weight_per_um2 = np.zeros(len(calibration.baselines))
         self._filter = WaterFilter(len(calibration.baselines), calibration.telescopes)
         # Of the group delay, in one frame at S/N 1.
         span_per_um = float(np.ptp(1 / wavelengths)) or np.nan
@@ -93,6 +95,7 @@ class DispersionCorrector:
             # The tracker fits a path to each telescope, which averages the baselines' noise.
             averaged = frames * len(dry_um) / 2
             noise_um2 = (self._unit_noise_um / np.where(snr > 0, snr, np.nan)) ** 2 / averaged
+            measured_um = self._once_sure(measured_um, noise_um2)
             water_um = self._filter.update(measured_um, noise_um2, elapsed_s)
             unknown = np.isnan(self._water_um) & np.isnan(measured_um + noise_um2)
             self._water_um = np.where(unknown, np.nan, water_um)
@@ -101,13 +104,22 @@ class DispersionCorrector:
         """Whole fringes mean only that the tracker has chosen another fringe."""
         unknown = np.isnan(self._smoothed_um)
         last_um = np.where(unknown, 0.0, self._smoothed_um)
-        surprise_um = measured_um - last_um
-        surprise_um -= self._fringe_um * np.round(surprise_um / self._fringe_um)
+        surprise_um = self._wrapped(measured_um - last_um)
         credible_um = surprise_um.clip(-_MAX_SURPRISE_UM, _MAX_SURPRISE_UM)
         gain = -np.expm1(-elapsed_s / (self._settings.water_smoothing_s or _UNWRAPPING_S))
         smoothed_um = last_um + gain * np.nan_to_num(credible_um)
         self._smoothed_um = np.where(unknown, surprise_um, smoothed_um)
         return np.where(unknown, surprise_um, last_um + credible_um)
+
+    def _once_sure(self, measured_um: Array, noise_um2: Array) -> Array:
+        """On a faint star the first measurements may be half a fringe off, and lead to the next."""
+        self._weight_per_um2 += np.where(np.isnan(measured_um + noise_um2), 0.0, 1 / noise_um2)
+        sure = self._weight_per_um2 > _SURE_UM**-2
+        self._smoothed_um = np.where(sure, self._smoothed_um, self._wrapped(self._smoothed_um))
+        return np.where(sure, measured_um, np.nan)
+
+    def _wrapped(self, delay_um: Array) -> Array:
+        return np.asarray(delay_um - self._fringe_um * np.round(delay_um / self._fringe_um))
 
     def _water_of_telescopes_um(self) -> Array:
         """A baseline that has never been measured has no say."""

@@ -136,3 +136,8 @@ def test_water_is_followed_past_half_a_fringe_as_closely_as_its_noise_allows(
 ):
     water_um = 1.5 * np.sin(np.arange(800) / 400)
     assert np.std((followed_um(water_um, noise_um, snr=snr) - water_um)[300:]) < left_um
+
+
+def test_a_rough_start_on_a_faint_star_is_not_taken_for_a_fringe_of_water():
+    start_um = np.r_[np.linspace(-0.6 * FRINGE_UM, 0, 30), np.zeros(270)]
+    assert not followed_um(start_um, 0.1, snr=2.5).any()
