@@ -1,11 +1,14 @@
 """Mirrors of ±2.4 µm, whose delay lines must carry every move."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
 import ftcore
 from ftcore.testing import record, simulated_tracker
-from ftcore_sim import ScriptedEvent
+from ftcore_sim import ScriptedEvent, SimSettings
+from ftcore_sim.bench.instrument import build_calibration
 from tests.helpers.scenes.short_stroke import (
     FEW_PIXELS,
     HEIMDALLR,
@@ -15,6 +18,7 @@ from tests.helpers.scenes.short_stroke import (
     judge,
     on_white_light,
 )
+from tests.helpers.scenes.starts import acquire
 from tests.helpers.support import between, jump, simulate, tracking
 
 SLOW_FRAMES = {"frame_period_s": 4e-3, "vibration": [], "snr": 20}
@@ -43,6 +47,17 @@ def test_images_that_wander_are_found_through_lagging_lines():
     visit = judge(arrive(15, 1, **sim))
     assert visit.locked_share > 0.99
     assert visit.false_frames == 0
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_where_every_alias_is_as_bright_the_look_comes_back_to_the_start(seed, tmp_path):
+    lamp = {"bandwidth_um": 0.001, "compact_share": 0.75, "tau0_ms": 30, "injection_rms": 0.1}
+    sim = HEIMDALLR | SLOW_FRAMES | lamp | {"seed": seed, "offset_um": [2.5, -2.5, 1, 0]}
+    unknown_widths = dataclasses.replace(build_calibration(SimSettings(**sim)), bandwidths=None)
+    unknown_widths.save(path := tmp_path / "bench.fits")
+    outcome = acquire(15, stay_s=0.3, calibration=path, **sim)
+    assert outcome.lock_s < 15
+    assert outcome.last_um < 0.5
 
 
 def test_the_offload_suits_the_stroke_unless_it_is_set():

@@ -23,12 +23,15 @@ _MAX_FLANK_SHARE = 0.3
 # Where the stroke is too short for that, one flank will do if it is darker, even a little nearer.
 _NEAR_FLANK_FADES = 0.75
 _MAX_NEAR_FLANK_SHARE = 0.17
+# Only channels narrower than a quarter of their spacing leave an alias this much of the power.
+_FLAT_SHARE = 0.8
 
 
 class Envelope(Struct):
     bin_um: float
     fade_bins: int
     least_seen_once: float
+    home_um: Floats1  # (baselines,) the actuators' path difference at the centre of the search
     unconfirmed: Ints1  # (baselines,) the place of a fainter top
     # (baselines, bins) a ring of the places last visited, with sums of S/N² for each
     place: Ints2  # in bins of the actuators' path difference
@@ -120,17 +123,39 @@ def seek_top(envelope: Envelope, baseline: int, seen_all: bool) -> None:
                 _near_flank(envelope, baseline, top, 1),
             )
             stands_out = -math.inf < max(flanks) < _MAX_NEAR_FLANK_SHARE * surest
+    if not stands_out:
+        return
+    top_um = _middle(envelope, baseline, top) * envelope.bin_um
+    as_bright = _FLAT_SHARE * surest
+    if _is_flat(envelope, baseline, top, as_bright):  # Then noise chose the top, so stay at home.
+        home = math.floor(envelope.home_um[baseline] / envelope.bin_um + 0.5)
+        first = home if top > home else home - 2
+        squared, noise = _squared_visibility(envelope, baseline, first, first + 2)
+        if math.isinf(noise):  # The lap will pass it again.
+            return
+        if squared + noise > as_bright:
+            top, top_um = home, envelope.home_um[baseline]
+            envelope.unconfirmed[baseline] = home  # Darkness cannot have made a top flat.
     is_new = abs(top - envelope.unconfirmed[baseline]) > _BINS_PER_REPEAT // 2
-    if stands_out and is_new and surest < envelope.least_seen_once**2:
+    if is_new and surest < envelope.least_seen_once**2:
         envelope.unconfirmed[baseline] = top
         _clear_map(envelope, baseline)
-    elif stands_out:
+    else:
         slot = top % _BINS
-        envelope.sighted_um[baseline] = _middle(envelope, baseline, top) * envelope.bin_um
+        envelope.sighted_um[baseline] = top_um
         envelope.sighted_visibility[baseline] = math.sqrt(surest)
         envelope.sighted_unit_power[baseline] = (
             envelope.unit_power[baseline, slot] / envelope.frames[baseline, slot]
         )
+
+
+@kernel
+def _is_flat(envelope: Envelope, baseline: int, top: int, as_bright: float) -> bool:
+    """Whether the aliases either side are as bright as the top."""
+    below, above = top - _BINS_PER_REPEAT, top + _BINS_PER_REPEAT
+    one = _squared_visibility(envelope, baseline, below - 1, below + 1)[0]
+    other = _squared_visibility(envelope, baseline, above - 1, above + 1)[0]
+    return min(one, other) > as_bright
 
 
 @kernel

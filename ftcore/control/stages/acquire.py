@@ -5,6 +5,7 @@ import math
 from ftcore.compiled import kernel
 from ftcore.control.algebra import fill
 from ftcore.control.core import Core, shift_estimate, unlink
+from ftcore.control.driving.delay_lines import still_to_come
 from ftcore.control.finding.delay_scan import (
     MEMORY_SAMPLES,
     clear_scan,
@@ -106,6 +107,7 @@ def _look_for_fringes(core: Core, baseline: int) -> None:
     if roaming and not _has_a_restless_end(core, baseline):
         position_um = across(geometry, core.actuator_um, baseline)
         powers = scan.frame_power, scan.frame_variance, full_power(core.sensor, geometry, baseline)
+        core.envelope.home_um[baseline] = position_um + _way_home_um(core, baseline)
         map_envelope(core.envelope, baseline, position_um, *powers)
     if not (has_one_peak(scan) and _is_believable(core, baseline)):
         core.report.doubted[baseline] |= roaming and scan.found
@@ -116,6 +118,16 @@ def _look_for_fringes(core: Core, baseline: int) -> None:
         _link(core, baseline)
     elif joins and not roaming and is_surely_elsewhere(scan):
         suggest_move(search, baseline, scan.delay_um, scan.peak_power)
+
+
+@kernel
+def _way_home_um(core: Core, baseline: int) -> float:
+    """What a roaming baseline's path difference would gain if the lap went back to its centre."""
+    first, second = core.geometry.first[baseline], core.geometry.second[baseline]
+    way_um = core.search.position_um if core.search.roaming[first] else -core.search.position_um
+    if core.delay_lines.carries:
+        way_um += still_to_come(core.delay_lines, first) - still_to_come(core.delay_lines, second)
+    return float(way_um)
 
 
 @kernel
