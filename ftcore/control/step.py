@@ -17,7 +17,8 @@ from ftcore.control.estimating.integrator import age_integrator, integrate
 from ftcore.control.estimating.kalman import disturbance, propagate, update_estimate
 from ftcore.control.estimating.rivals import update_tethered
 from ftcore.control.finding.envelope import clear_envelope
-from ftcore.control.finding.route import restart_lap, watch_flux
+from ftcore.control.finding.roamers import watch_flux
+from ftcore.control.finding.route import restart_lap
 from ftcore.control.finding.white_light import forget_zero
 from ftcore.control.geometry import across
 from ftcore.control.sensing.closure import reset_closures

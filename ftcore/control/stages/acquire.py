@@ -18,7 +18,8 @@ from ftcore.control.finding.delay_scan import (
 )
 from ftcore.control.finding.envelope import clear_envelope, map_envelope
 from ftcore.control.finding.links import review_link, set_link, share_a_group, span_the_same_groups
-from ftcore.control.finding.route import is_roaming, note_join, reset_search, suggest_move
+from ftcore.control.finding.roamers import is_roaming
+from ftcore.control.finding.route import note_join, reset_search, suggest_move
 from ftcore.control.finding.visibility import (
     believable_above,
     follow_visibility,

@@ -10,16 +10,19 @@ from ftcore.control.finding.delay_scan import clear_scan
 from ftcore.control.finding.envelope import clear_envelope, seek_top
 from ftcore.control.finding.links import are_one_group, share_a_group, span_the_same_groups
 from ftcore.control.finding.lobes import SIDE_LOBE_VISIBILITY
-from ftcore.control.finding.route import (
-    advance_lap,
-    begin_move,
+from ftcore.control.finding.roamers import (
     choose_roamers,
-    expect_fringes,
-    frames_to_detect,
-    has_covered_all,
     is_caught,
     is_roaming,
     keep_lit_ones,
+    watch_groups,
+)
+from ftcore.control.finding.route import (
+    advance_lap,
+    begin_move,
+    expect_fringes,
+    frames_to_detect,
+    has_covered_all,
     leave_lap,
     next_hop,
     plan_move,
@@ -29,7 +32,6 @@ from ftcore.control.finding.route import (
     start_afresh,
     turn_back,
     wait_again,
-    watch_groups,
 )
 from ftcore.control.finding.visibility import learn_visibility
 from ftcore.control.geometry import across
