@@ -177,8 +177,8 @@ def predictors(transition: Array, horizon: int) -> Array:
     modes = len(transition)
     rows = [transition]
     while len(rows) < horizon:
-        shifted = np.pad(rows[-1][:, modes:], ((0, 0), (0, modes)))
-        rows.append(rows[-1][:, :modes] @ transition + shifted)
+        rows.append(rows[-1][:, :modes] @ transition)
+        rows[-1][:, :-modes] += rows[-2][:, modes:]
     return np.array(rows)
 
 
