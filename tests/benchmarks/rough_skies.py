@@ -8,7 +8,7 @@ from tests.benchmarks.common import RUN_S, SEEDS, SETTLED_S, data, in_parallel, 
 from tests.helpers.scenes.gusts import KINDS, coude_sky, gusty_sky
 from tests.helpers.support import rms_nm, simulate, true_nm
 
-COUDE = {"M1 to M7": False, "M1 to M7, measured combiner": True}
+COUDE = "M1 to M7, measured combiner"
 COLUMNS = ["gravity", "adaptive", "adaptive/gravity", "fallen back (s)"]
 
 
@@ -16,8 +16,8 @@ def row(name, snr):
     nm, fallen_s = {"gravity": [], "adaptive": []}, 0.0
     with tempfile.TemporaryDirectory() as folder:
         for seed, law in itertools.product(SEEDS, nm):
-            if name in COUDE:
-                sky = coude_sky(data(), COUDE[name])
+            if name == COUDE:
+                sky = coude_sky(data(), measured_combiner=True)
             else:
                 sky = gusty_sky(Path(folder), name, RUN_S, seed)
             frames = simulate(RUN_S, law, seed=seed, snr=snr, **sky)
@@ -32,5 +32,5 @@ def cells(gravity_nm, adaptive_nm, fallen_s):
 
 
 def main():
-    cases = itertools.product([*COUDE, *KINDS], (45, 8))
+    cases = itertools.product([COUDE, *KINDS], (45, 8))
     table(["Sky", "S/N", *COLUMNS], in_parallel(row, cases))

@@ -24,7 +24,6 @@ from tests.helpers.support import (
 )
 
 SNRS = (45, 8, 3)
-HEADINGS = [f"S/N {snr}" for snr in SNRS]
 NO_SENSORS = {"unsensed": list(range(1, 13))}
 UT = {"scenario": "ut"}
 SEES_MOST = UT | {"accelerometers": [{"share": 0.8}]}
@@ -37,7 +36,6 @@ READOUTS = {
 }
 FAULT_S, STRONGEST = 11, [21]  # M4 of UT2
 FAULTS = {
-    "None": None,
     "The strongest channel dies": {"kind": "dead", "channels": STRONGEST},
     "It changes sign": {"kind": "reversed", "channels": STRONGEST},
     "It turns to noise": {"kind": "noise", "channels": STRONGEST},
@@ -46,7 +44,7 @@ FAULTS = {
     "The source stops": {"kind": "stop"},
 }
 GAP_FRAMES = (10, 18, 50, 400)
-FIRST_MAG = 11.0
+FIRST_MAG = 12.0
 
 
 def record_sky(array="T2359", **more):
@@ -127,8 +125,7 @@ def after_faults(snr):
     end_s = FAULT_S + 12
     without, cells = runs(end_s, snr, record_sky(**NO_SENSORS)), {}
     for name, fault in FAULTS.items():
-        faults = [fault | {"at_s": FAULT_S}] if fault else []
-        sensed = runs(end_s, snr, record_sky(), sensor_faults=faults)
+        sensed = runs(end_s, snr, record_sky(), sensor_faults=[fault | {"at_s": FAULT_S}])
         worst = max(over(sensed, without, start, start + 1) for start in range(FAULT_S, end_s))
         slips = sum(jumps(between(one, FAULT_S)) for one in sensed)
         lost = unlocked_frames(sensed, FAULT_S)
@@ -165,9 +162,10 @@ def through_the_dark():
     table(["Sky", "Dark frames", "In the dark (nm)", "Next 30 ms (nm)", "Back after (ms)"], rows)
 
 
-def by_snr(title, column):
-    columns = in_parallel(column, [(snr,) for snr in SNRS])
-    table([title, *HEADINGS], [(name, *(one[name] for one in columns)) for name in columns[0]])
+def by_snr(title, column, snrs=SNRS):
+    columns = in_parallel(column, [(snr,) for snr in snrs])
+    rows = [(name, *(one[name] for one in columns)) for name in columns[0]]
+    table([title, *(f"S/N {snr}" for snr in snrs)], rows)
 
 
 def main():
@@ -175,5 +173,5 @@ def main():
     by_snr("`ut`", on_lines)
     magnitudes = in_parallel(faintest, [(UT,), (SEES_MOST,)])
     print("The faintest K on `ut`: {} without sensors, and {} with them.\n".format(*magnitudes))
-    by_snr("Fault", after_faults)
+    by_snr("Fault", after_faults, (45, 3))
     through_the_dark()
