@@ -56,6 +56,11 @@ def simulated(name, changes, kind, seed):
     return result.frames, *figures(*residuals_um)
 
 
+def within_the_stroke(time_s):
+    """3 µm off across 1-2, since this bench has no delay lines."""
+    return moving_piston_um(time_s) - 0.4 * moving_piston_um(0)
+
+
 def of_xaosim(lamp_e, star_e, drift_um_per_s, seed):
     drift = drift_um_per_s * np.array([0.5, -0.5, 0.1, 0.2])
     lamp = Images(lamp_e, seed, sky=lambda time_s: drift * time_s)
@@ -65,7 +70,7 @@ def of_xaosim(lamp_e, star_e, drift_um_per_s, seed):
     with tempfile.TemporaryDirectory() as folder:
         for calibration, at_um in ((lamp.true_calibration(), 0), (result.calibration, zero_um)):
             calibration.save(path := Path(folder) / "bench.fits", overwrite=True)
-            star = Images(star_e, seed, sky=moving_piston_um, static_um=at_um)
+            star = Images(star_e, seed, sky=within_the_stroke, static_um=at_um)
             residuals_um.append(track_images(star, path, 2 * RUN_S)[-2000:])
     return result.frames, *figures(*residuals_um)
 
