@@ -39,8 +39,7 @@ def test_the_l_band_example_draws_its_plot(tmp_path):
 
 @pytest.mark.timeout(600)  # It is the longest test, and the machine may be busy.
 def test_a_whole_night_is_steered_without_a_restart(tmp_path):
-    env = os.environ | {"FTCORE_HOOKS__POLL_HZ": "25"}  # Each poll waits for the remote watcher.
-    result = python(EXAMPLES / "night.py", tmp_path / "night", warm=True, env=env, timeout=500)
+    result = python(EXAMPLES / "night.py", tmp_path / "night", warm=True, timeout=500)
     assert result.returncode == 0, result.stderr
     shares = [float(share) for share in re.findall(r"([\d.]+)% locked", result.stdout)]
     assert len(shares) == 8
