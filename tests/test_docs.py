@@ -19,7 +19,8 @@ from tests.helpers.warm.starting import search_path
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
-RUNNABLE = [page for page in PAGES if page.name not in ("README.md", "tutorial.md")]
+TESTED_APART = ("README.md", "tutorial.md", "python-backend.md")
+RUNNABLE = [page for page in PAGES if page.name not in TESTED_APART]
 
 
 def blocks(page, language):
@@ -47,19 +48,54 @@ def test_the_code_on_each_page_runs(page, tmp_path):
         shell(script, tmp_path)
 
 
-def test_the_tutorial_goes_from_nothing_to_an_installed_plugin(tmp_path):
-    page, work, site = DOCS / "tutorial.md", tmp_path / "work", str(tmp_path / "site")
-    files = ("spectrograph.py", "test_spectrograph.py", "pyproject.toml")
+def saved(page, tmp_path, *modules):
+    """Save a tutorial's package. Return its folder, and the variables that install it offline."""
+    work, site = tmp_path / "work", str(tmp_path / "site")
     work.mkdir()
+    files = (*modules, "pyproject.toml")
     for name, text in zip(files, blocks(page, "(?:python|toml)"), strict=True):
         (work / name).write_text(text)
-    assert len((work / "spectrograph.py").read_text().splitlines()) <= 20
     # pip reads "no build isolation = 0" as the flag being given.
     offline = {"PIP_TARGET": site, "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}
-    output = shell(*blocks(page, "sh"), work, PYTHONPATH=site, **offline)
+    return work, offline | {"PYTHONPATH": site}
+
+
+def test_the_tutorial_goes_from_nothing_to_an_installed_plugin(tmp_path):
+    page = DOCS / "tutorial.md"
+    work, variables = saved(page, tmp_path, "spectrograph.py", "test_spectrograph.py")
+    assert len((work / "spectrograph.py").read_text().splitlines()) <= 20
+    output = shell(*blocks(page, "sh"), work, **variables)
     assert "2 passed" in output
     assert "spectrograph (instrument" in output
     assert "set aside" not in output
+
+
+SIMULATED_TIME = """
+class time:
+    now_ns = 1
+
+    def monotonic_ns():
+        return time.now_ns
+
+    def sleep(seconds):
+        time.now_ns += round(seconds * 1e9)
+"""
+
+
+def test_the_backend_tutorial_goes_from_a_check_to_tracking(tmp_path):
+    page = DOCS / "python-backend.md"
+    work, variables = saved(page, tmp_path, "vendor_sdk.py", "my_bench.py", "check.py")
+    check, *commands = blocks(page, "sh")
+    assert "newest" in shell(check, work)
+    # The rest is on simulated time, so that a busy machine cannot spoil it.
+    for name, text in (("vendor_sdk", SIMULATED_TIME), ("my_bench", "MyBench.lockstep = True")):
+        with (work / f"{name}.py").open("a") as file:
+            file.write(text)
+    output = shell("".join(commands), work, FTCORE_SERVER__PORT="0", **variables)
+    assert "tracking after" in output
+    found = ftcore.Calibration.load(work / "bench.fits")
+    assert found.actuator_response.sum(axis=1) == pytest.approx([2, 2], rel=0.03)
+    assert found.adu_per_electron == pytest.approx(2, rel=0.05)
 
 
 def test_the_readmes_plugin_runs(tmp_path):
