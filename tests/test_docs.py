@@ -116,6 +116,16 @@ async def test_the_curl_command_moves_the_setpoint(tmp_path):
         assert tracker.status.sources["me"].setpoint == (0.5, 0, 0, 0)
 
 
+async def test_the_remote_script_takes_an_exposure():
+    (code,) = blocks(DOCS / "api.md", "python3")  # Marked apart, since it needs a server.
+    async with served() as (tracker, url):
+        await tracker.start()
+        code = code.replace("http://127.0.0.1:8900", url)
+        result = await asyncio.to_thread(python, "-c", code, warm=True)
+    assert result.returncode == 0, result.stderr
+    assert len(re.findall(r"0\.\d+", result.stdout)) == 6
+
+
 def test_the_c_prototypes_are_those_of_the_header():
     (code,) = blocks(DOCS / "backends.md", "c")
     declared = "ftcore_read_frame read_frame; ftcore_write_command write_command;"
