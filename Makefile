@@ -3,7 +3,7 @@ BIN := .venv/bin
 PARALLEL := -n 3 --dist worksteal
 KERNEL_TESTS := tests/compiled tests/control tests/realtime tests/sim
 
-.PHONY: serve test lint test-bounds test-wheel test-oldest test-numba clean
+.PHONY: serve test docs lint test-bounds test-wheel test-oldest test-numba clean
 .PHONY: test-numba-oldest test-numba-newest
 
 serve: .venv/.installed
@@ -11,6 +11,11 @@ serve: .venv/.installed
 
 test: .venv/.developer
 	$(BIN)/pytest $(PARALLEL) $(ARGS)
+
+# A warning, such as that of a dead link, fails the build.
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir .venv/doctrees docs site
+	@echo "Open site/index.html"
 
 lint: .venv/.developer
 	$(BIN)/ruff check .
@@ -56,5 +61,9 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.installed
 
+.venv/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	touch $@ .venv/.installed
+
 clean:
-	rm -rf .venv
+	rm -rf .venv site

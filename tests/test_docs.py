@@ -155,3 +155,8 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-")) for heading in headings
             ]
+
+
+def test_the_front_page_leads_to_every_page():
+    index = (DOCS / "index.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"({page.name})" not in index] == ["index.md"]

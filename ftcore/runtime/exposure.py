@@ -91,7 +91,7 @@ class Exposure:
         return np.where(self._measured, contrast, np.nan)
 
     def header(self) -> "Header":
-        """Cards for the instrument's own FITS file. Every keyword starts with FT_."""
+        """Cards for the instrument's own FITS file. Every keyword starts with `FT_`."""
         from ftcore.runtime.cards import exposure_header
 
         return exposure_header(self)
