@@ -12,12 +12,13 @@ _DRIFT_FRAMES = 256  # in which the beat may slip by a period, and still be foll
 _MOST_BEATS = 4  # Over more, an error in the period would add up.
 _STEADY_FRAMES = 4
 _WARY_FRAMES = 10_000
+_STALL_NS, _LONGEST_STALL_NS = 100_000_000, 1_000_000_000
 
 
 class Beat(Struct):
     stated_period_ns: int
     period_ns: int  # or the measured one, if that is shorter
-    step_ns: int  # from one beat to the next, erring on the long side
+    step_ns: int  # from one beat to the next
     window_start_ns: int
     window_count: int
 
@@ -25,7 +26,7 @@ class Beat(Struct):
     before_ns: int  # when that was last seen not to have come
     came_ns: int  # the earliest that it can have come
     due_ns: int  # when it should have
-    beat_ns: int  # That, or when it was seen if that was earlier or much later.
+    beat_ns: int  # when it did, by the earliest that frames have lately been seen
     steady_frames: int  # in a row that were not late
     wary_frames: int  # still to come, since the writer last hurried
 
@@ -38,11 +39,11 @@ class Beat(Struct):
 def note_frame(beat: Beat, count: int, before_ns: int, seen_ns: int) -> None:
     """The frame with this count came between those two times."""
     frames, period_ns = min(max(count - beat.count, 0), _MOST_BEATS), beat.period_ns
-    hurried = frames > 0 and seen_ns - beat.before_ns < frames * period_ns - period_ns // 4
+    hurried = frames > 0 and seen_ns - beat.before_ns < frames * period_ns - period_ns // 2
     beat.wary_frames = _WARY_FRAMES if hurried else max(beat.wary_frames - 1, 0)
     beat.due_ns = beat.beat_ns + frames * beat.step_ns
     is_late = before_ns > beat.due_ns + period_ns // 4
-    beat.beat_ns = seen_ns if is_late else min(beat.due_ns, seen_ns)
+    beat.beat_ns = seen_ns if is_late else min(max(beat.due_ns, before_ns), seen_ns)
     beat.steady_frames = 0 if is_late else beat.steady_frames + 1
     # A steady camera keeps its beat, however late we look.
     beat.came_ns = max(before_ns, beat.beat_ns * (beat.steady_frames > _STEADY_FRAMES))
@@ -58,11 +59,22 @@ def safe_until_ns(beat: Beat, ready_ns: int) -> int:
 
 
 @kernel
+def standstill_ns(beat: Beat) -> int:
+    """A frame that stays the same for this long is not one that is half written."""
+    return max(_LONGEST_STALL_NS if beat.wary_frames else _STALL_NS, 2 * beat.period_ns)
+
+
+@kernel
 def _measure_period(beat: Beat, seen_ns: int) -> None:
     span_ns, frames = seen_ns - beat.window_start_ns, beat.count - beat.window_count
     if span_ns >= _RATE_WINDOW_NS:
         if frames > 1 and beat.window_count:
-            measured_ns = max(span_ns // (frames - 1), _SHORTEST_PERIOD_NS)
-            beat.period_ns = period_ns = min(measured_ns, beat.stated_period_ns)
-            beat.step_ns = min(measured_ns + period_ns // _DRIFT_FRAMES, period_ns + period_ns // 8)
+            beat.period_ns = _shortened(beat, span_ns // (frames - 1))
+            beat.step_ns = _shortened(beat, span_ns // frames) + beat.period_ns // _DRIFT_FRAMES
         beat.window_start_ns, beat.window_count = seen_ns, beat.count
+
+
+@kernel
+def _shortened(beat: Beat, measured_ns: int) -> int:
+    """A period that measures longer than it is stated may only be of a writer that drops frames."""
+    return min(max(measured_ns, _SHORTEST_PERIOD_NS), beat.stated_period_ns)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ftcore.compiled import Floats1, Ints1, Struct, address_of, kernel
 from ftcore.realtime import now_ns, sleep_ns
-from ftcore_isio.beat import Beat, note_frame, safe_until_ns
+from ftcore_isio.beat import Beat, note_frame, safe_until_ns, standstill_ns
 from ftcore_isio.streams.batch import Batch, fetch
 from ftcore_isio.streams.view import (
     Link,
@@ -32,7 +32,6 @@ from ftcore_isio.streams.view import (
     write_time_ns,
 )
 
-_STOPPED_NS = 100_000_000  # A frame that stays this long is not one that is half written.
 _FRAMES_TO_REALIGN = 4
 _UNWOKEN_FRAMES_TO_POLL = 4
 _POLLS_PER_FRAME = 16
@@ -210,7 +209,7 @@ def _copy(reader: Reader) -> None:
     due_ns = reader.taken_seen_ns + (reader.counts[0] - reader.taken[0]) * period_ns
     reader.trusted_ns = time_ns
     if time_ns > safe_until_ns(reader.beat, reader.ready_ns):
-        reader.trusted_ns += max(_STOPPED_NS, 2 * period_ns)
+        reader.trusted_ns += standstill_ns(reader.beat)
     elif reader.in_doubt or abs(reader.seen_ns - due_ns) > period_ns // 2:
         reader.trusted_ns += period_ns // 4  # A writer that is catching up leaves no gap.
 

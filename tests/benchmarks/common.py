@@ -26,8 +26,8 @@ def sky(name):
     return measured_sky(data()) if name == "measured" else {"scenario": name}
 
 
-def in_parallel(function, cases):
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+def in_parallel(function, cases, workers=None):
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         return list(pool.map(function, *zip(*cases, strict=True)))
 
 

@@ -48,4 +48,4 @@ def main():
     table([*header, "Locked again after kill -9 (s)"], [xaosim(*one) for one in benches.items()])
     header = ["Order of writing", "Reads", "Torn", "Mismatched", "Frames passed over"]
     careless = [f"Careless reader: {what}" for what in ("torn", "mismatched")]
-    table([*header, *careless], in_parallel(reads, zip(hammer.ORDERS)))
+    table([*header, *careless], in_parallel(reads, zip(hammer.ORDERS), len(hammer.ORDERS)))

@@ -27,7 +27,7 @@ def test_a_reader_may_be_late_by_half_a_period_from_the_cameras_beat():
 
 
 def test_a_late_frame_is_taken_unless_its_writer_has_hurried_before():
-    late_then_early = [(0.6, 0.7), (0.9, 1), (1.8, 2)]
+    late_then_early = [(0.6, 0.7), (0.95, 1), (1.8, 2)]
     again = [(before + 3, seen + 3) for before, seen in late_then_early]
     assert are_taken(late_then_early + again) == [True] * 3 + [False, True, True]
 
@@ -35,3 +35,9 @@ def test_a_late_frame_is_taken_unless_its_writer_has_hurried_before():
 def test_a_writer_that_never_makes_up_time_has_every_frame_taken():
     times = [0.9, 1.9, 4.5, 5.6, 6.6, 9.0]
     assert all(are_taken([(time - 0.2, time) for time in times]))
+
+
+def test_a_writer_that_drops_frames_does_not_stretch_the_beat():
+    dropping = [(slot - 0.2, slot) for slot in range(200) if slot % 8 != 7 or slot > 190]
+    later_and_later = [(199.8 + frame, 200.25 + 1.1 * frame) for frame in range(9)]
+    assert are_taken(dropping + later_and_later)[-9:] == [True] * 3 + [False] * 6
