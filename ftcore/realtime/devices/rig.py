@@ -27,18 +27,18 @@ class Rig(Struct):
 
     lockstep: bool
     period_ns: int
-    rest_ns: int
-    read_function: int
-    read_context: int
-    write_function: int
-    write_context: int
+    _rest_ns: int
+    _read_function: int
+    _read_context: int
+    _write_function: int
+    _write_context: int
     write_failed: bool
     written_ns: int
     frames: int  # read so far
     number: int  # of the last
     ready_ns: int
     pixels: Floats1
-    stamp: Ints1
+    _stamp: Ints1
     feedback: Floats1
     limit: Floats1
     slew: Floats1  # per frame
@@ -59,9 +59,9 @@ class Rig(Struct):
             2 * len(ones),
             lockstep=backend.lockstep,
             period_ns=round(calibration.frame_period * 1e9),
-            rest_ns=rest_between_polls_ns(calibration.frame_period),
+            _rest_ns=rest_between_polls_ns(calibration.frame_period),
             pixels=np.zeros(calibration.dark_adu.size),
-            stamp=[0, 0],
+            _stamp=[0, 0],
             feedback=np.zeros(2 * len(ones) + sum(backend.extras.values())),
             limit=np.r_[(calibration.stroke or 1e9) * volts_per_um, range_um * ones],
             slew=np.r_[
@@ -85,8 +85,8 @@ class Rig(Struct):
             camera, actuators = backend.open()
             try:
                 check_ports(camera, actuators)
-                self.read_function, self.read_context = camera
-                self.write_function, self.write_context = actuators
+                self._read_function, self._read_context = camera
+                self._write_function, self._write_context = actuators
                 self._park_after(relay(), backend, problems)
             finally:
                 backend.close()
@@ -115,17 +115,20 @@ class Rig(Struct):
 def read_rig(rig: Rig) -> int:
     """Wait a little for a frame. What the hardware cannot tell is what was written to it last."""
     fill(rig.feedback, math.nan)
-    rig.stamp[0], rig.stamp[1] = rig.number + 1, 0
-    buffers = (address_of(rig.pixels), address_of(rig.stamp), address_of(rig.feedback))
-    status = int(call_c(rig.read_function, (rig.read_context, *buffers, _WAIT_NS)))
+    rig._stamp[0], rig._stamp[1] = rig.number + 1, 0
+    buffers = (address_of(rig.pixels), address_of(rig._stamp), address_of(rig.feedback))
+    status = int(call_c(rig._read_function, (rig._read_context, *buffers, _WAIT_NS)))
     if (
         status == TIMED_OUT
     ):  # The backend may never wait, and the kernel throttles a real-time spin.
-        sleep_ns(rig.rest_ns)
+        sleep_ns(rig._rest_ns)
     if status != OK:
         return status
     time_ns = now_ns()
-    rig.number, rig.ready_ns = rig.stamp[0], rig.stamp[1] if 0 < rig.stamp[1] < time_ns else time_ns
+    rig.number, rig.ready_ns = (
+        rig._stamp[0],
+        rig._stamp[1] if 0 < rig._stamp[1] < time_ns else time_ns,
+    )
     for index in range(len(rig.written)):
         if not abs(rig.feedback[index]) <= rig.limit[index] * _ROUNDING:
             rig.feedback[index] = rig.written[index]
@@ -145,7 +148,7 @@ def write_rig(rig: Rig) -> int:
         rig.written[index] = rig.wanted[index] if abs(step) <= rig.slew[index] else stepped
     volts = address_of(rig.written)
     commands = (rig.number, volts, volts + 4 * len(rig.written))
-    status = int(call_c(rig.write_function, (rig.write_context, *commands)))
+    status = int(call_c(rig._write_function, (rig._write_context, *commands)))
     rig.write_failed |= status != OK
     rig.written_ns = now_ns()
     return status
