@@ -9,8 +9,8 @@ from ftcore.compiled import Struct, kernel
 _RATE_WINDOW_NS = 50_000_000
 _SHORTEST_PERIOD_NS = 10_000
 _DRIFT_FRAMES = 256  # in which the beat may slip by a period, and still be followed
-_MOST_BEATS = 4  # Over more, an error in the period would add up.
-_STEADY_FRAMES = 4
+_MOST_BEATS = 16  # Over more, an error in the period would add up.
+_STEADY_FRAMES, _LATE_FRAMES_TO_MOVE = 4, 3
 _WARY_FRAMES = 10_000
 _STALL_NS, _LONGEST_STALL_NS = 100_000_000, 1_000_000_000
 
@@ -28,6 +28,7 @@ class Beat(Struct):
     due_ns: int  # when it should have
     beat_ns: int  # when it did, by the earliest that frames have lately been seen
     steady_frames: int  # in a row that were not late
+    late_frames: int  # and that were
     wary_frames: int  # still to come, since the writer last hurried
 
     def __init__(self, period_s: float) -> None:
@@ -43,8 +44,14 @@ def note_frame(beat: Beat, count: int, before_ns: int, seen_ns: int) -> None:
     beat.wary_frames = _WARY_FRAMES if hurried else max(beat.wary_frames - 1, 0)
     beat.due_ns = beat.beat_ns + frames * beat.step_ns
     is_late = before_ns > beat.due_ns + period_ns // 4
-    beat.beat_ns = seen_ns if is_late else min(max(beat.due_ns, before_ns), seen_ns)
+    beat.late_frames = beat.late_frames + 1 if is_late else 0
     beat.steady_frames = 0 if is_late else beat.steady_frames + 1
+    if not is_late:
+        beat.beat_ns = min(max(beat.due_ns, before_ns), seen_ns)
+    elif beat.late_frames < _LATE_FRAMES_TO_MOVE:  # It may have dropped some, and not counted them.
+        beat.beat_ns = seen_ns - (seen_ns - beat.due_ns) % beat.step_ns
+    else:
+        beat.beat_ns = seen_ns
     # A steady camera keeps its beat, however late we look.
     beat.came_ns = max(before_ns, beat.beat_ns * (beat.steady_frames > _STEADY_FRAMES))
     beat.count, beat.before_ns = count, before_ns

@@ -41,3 +41,9 @@ def test_a_writer_that_drops_frames_does_not_stretch_the_beat():
     dropping = [(slot - 0.2, slot) for slot in range(200) if slot % 8 != 7 or slot > 190]
     later_and_later = [(199.8 + frame, 200.25 + 1.1 * frame) for frame in range(9)]
     assert are_taken(dropping + later_and_later)[-9:] == [True] * 3 + [False] * 6
+
+
+def test_a_hurrying_writers_beat_moves_only_once_several_frames_agree():
+    hurrying = [(0.6, 0.7), (0.95, 1), (1.8, 2)]
+    shifted = [(3.7 + frame, 3.8 + frame) for frame in range(5)]
+    assert are_taken(hurrying + shifted)[3:] == [False] * 3 + [True] * 2
