@@ -116,12 +116,12 @@ async def test_the_curl_command_moves_the_setpoint(tmp_path):
         assert tracker.status.sources["me"].setpoint == (0.5, 0, 0, 0)
 
 
-async def test_the_remote_script_takes_an_exposure():
+async def test_the_remote_script_takes_an_exposure(tmp_path):
     (code,) = blocks(DOCS / "api.md", "python3")  # Marked apart, since it needs a server.
     async with served() as (tracker, url):
         await tracker.start()
-        code = code.replace("http://127.0.0.1:8900", url)
-        result = await asyncio.to_thread(python, "-c", code, warm=True)
+        (tmp_path / "snippet.py").write_text(code.replace("http://127.0.0.1:8900", url))
+        result = await asyncio.to_thread(python, tmp_path / "snippet.py", warm=True)
     assert result.returncode == 0, result.stderr
     assert len(re.findall(r"0\.\d+", result.stdout)) == 6
 

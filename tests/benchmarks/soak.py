@@ -13,11 +13,21 @@ from tests.benchmarks.common import table
 from tests.helpers.support import dark, jump, leaked_by_cycles, resident_mb
 
 HOUR_S, STRIDE_S = 3600, 10
-TAU0_MS = (4, 2, 8, 1.5, 3, 6, 1, 4)  # The last hour is like the first.
+HOURS = [  # τ0 in ms, the star's K magnitude, and the mode. The last hour is like the first.
+    (4, 5, "normal"),
+    (2, 4.5, "fast"),
+    (8, 10, "slow"),
+    (1.5, 5, "normal"),
+    (3, 8, "normal"),
+    (6, 9, "slow"),
+    (1, 7, "normal"),
+    (4, 5, "normal"),
+]
 COUNTERS = ("frame", "missed_frames", "invalid_frames", "model_serial", "orders_serial")
 SKY = {
     "scenario": "ut",
     "seed": 1,
+    "accelerometers": [{"share": 0.8}],
     "events": [
         jump(20, [1], every_s=120),
         jump(50, [2, 3], -1, every_s=120),
@@ -48,13 +58,18 @@ async def night(hour_s):
         drive_at_4_ms, last = atmosphere.drive, np.zeros(len(COUNTERS), int)
         stream = tracker.telemetry(20_000)
         await tracker.start()
-        for hour, tau0_ms in enumerate(TAU0_MS, start=1):
+        for hour, (tau0_ms, magnitude, mode) in enumerate(HOURS, start=1):
+            tracker.backend.set_star(magnitude=magnitude)
+            await tracker.set_target(f"star {hour}", force=True)
+            await tracker.set_mode(mode, force=True)
             atmosphere.drive = drive_at_4_ms * (tau0_ms / 4) ** (-5 / 6)
             everything, tracked, before = Statistics(6), Statistics(6), tracker.status
+            sensed_rows = 0
             for _ in range(hour_s // STRIDE_S):
                 await tracker.sleep(STRIDE_S)
                 block = ftcore.Telemetry.join(stream.drain())
                 everything.add(block)
+                sensed_rows += block.sensors_in_use.sum()
                 tracked.add(block.select(block.state == list(ftcore.State).index("tracking")))
                 counts = np.vstack([last, np.transpose([block[name] for name in COUNTERS])])
                 assert (np.diff(counts, axis=0) >= 0).all(), "a counter ran backwards"
@@ -64,18 +79,22 @@ async def night(hour_s):
             yield (
                 hour,
                 tau0_ms,
+                magnitude,
+                mode,
                 f"{np.sqrt(np.mean(tracked.true_residual_nm**2)):.1f}",
                 f"{everything.tracking_rows / everything.rows:.2%}",
                 status.fringe_jumps - before.fringe_jumps,
                 status.model_fits - before.model_fits,
+                f"{sensed_rows / everything.rows:.1%}",
                 *covariance_health(tracker),
                 f"{resident_mb(os.getpid()):.0f}",
             )
 
 
 async def run(hour_s=HOUR_S):
-    header = ["Hour", "τ0 (ms)", "True residual (nm)", "Tracking", "Jumps", "Fits"]
+    header = ["Hour", "τ0 (ms)", "K", "Mode", "True residual (nm)", "Tracking", "Jumps", "Fits"]
     rows = [print(*row, flush=True) or row async for row in night(hour_s)]
+    header.append("Sensors in use")
     table([*header, "P's asymmetry", "P's least eigenvalue (µm²)", "Resident MB"], rows)
 
 

@@ -29,12 +29,12 @@ def until(condition, what):
 class Process(contextlib.AbstractContextManager):
     """If it is `warm`, then `process` is only a client, which passes on the usual signals."""
 
-    def __init__(self, *arguments, warm=True, **options):
+    def __init__(self, *arguments, warm=True, module="ftcore", **options):
         self._folder = tempfile.TemporaryDirectory()
         self._log, self._output = (Path(self._folder.name) / name for name in ("log", "output"))
         python = python_command(warm)
         self._kill_signal = signal.SIGKILL if len(python) == 1 else signal.SIGUSR2
-        command = [*python, "-m", "ftcore", *map(str, arguments), "--json"]
+        command = [*python, "-m", module, *map(str, arguments), "--json"]
         with self._log.open("w") as log, self._output.open("w") as output:
             self.process = subprocess.Popen(command, stdout=output, stderr=log, cwd=ROOT, **options)
         self._client = None
