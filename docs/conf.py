@@ -1,7 +1,10 @@
 """Sphinx's settings. The pages stay plain Markdown, so what only a site needs is added here."""
 
+import importlib
 import re
 from pathlib import Path
+
+from sphinx.ext.napoleon import GoogleDocstring
 
 project = "ftcore"
 extensions = ["myst_parser", "sphinx.ext.autodoc"]
@@ -10,7 +13,7 @@ default_role = "code"
 html_theme = "furo"
 html_title = "ftcore"
 html_show_copyright = html_copy_source = False
-autodoc_use_type_comments = False  # Reading them changes pydantic's classes.
+autodoc_typehints = "none"  # NumPy's take three lines each, and the docstrings give the shapes.
 autodoc_member_order = "bysource"
 autodoc_default_options = {"members": True, "undoc-members": True, "imported-members": True}
 python_use_unqualified_type_names = True
@@ -18,6 +21,12 @@ python_maximum_signature_line_length = 90
 toc_object_entries_show_parents = "hide"
 
 _DOCS = Path(__file__).parent
+
+# autodoc rewrites pydantic's annotations as it goes, and no model can be defined after that.
+for _package in re.findall(r"^## (ftcore\S*)", (_DOCS / "python-api.md").read_text("utf-8"), re.M):
+    _module = importlib.import_module(_package)
+    for _name in _module.__all__:
+        getattr(_module, _name)  # Some names are imported at their first use.
 
 
 def _with_sidebar(index: str) -> str:
@@ -55,6 +64,15 @@ def _is_pydantics(
     return skip or (name.startswith("model_") and name != "model_fits")
 
 
+def _with_arguments(
+    app: object, kind: str, name: str, member: object, options: object, lines: list[str]
+) -> None:
+    """As the extension napoleon does, but that takes the words before a colon for a type."""
+    if kind in ("class", "function", "method"):
+        lines[:] = GoogleDocstring(lines, what=kind).lines()
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", _with_arguments)
     app.connect("source-read", _adapt)
     app.connect("autodoc-skip-member", _is_pydantics)
