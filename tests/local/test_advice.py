@@ -126,6 +126,14 @@ async def test_a_faint_telescope_counts_only_while_it_is_in_use():
         assert await advice_after(tracker, 0.7) == "fast"
 
 
+async def test_a_dark_telescope_is_not_taken_for_a_faint_one():
+    async with on_star(5, "ut", mode="fast", events=[dark(0, 100, [2])]) as tracker:
+        adviser = Adviser(tracker.calibration)
+        for _ in range(20):
+            await tracker.sleep(0.1)
+            assert look(tracker, adviser, 180) == "fast"
+
+
 async def test_frames_that_are_held_do_not_count():
     async with on_star(4, mode="slowest") as tracker:
         assert await advice_after(tracker, 0.7) == "fast"

@@ -64,7 +64,7 @@ class Adviser:
         # A star that came or went meanwhile is not half as bright.
         if (tracked := locked.any(axis=1)).sum() >= _MIN_FRAMES:
             lit = tracked
-        light = present.measure(rows["flux"][lit], raw, setup.background_e)
+        light = present.measure(rows[lit], raw, setup.background_e)
         lit_numbers = np.flatnonzero(rows["in_use"][-1] & (light.flux > 0)) + 1
         largest = max(joined_groups(self._measured, lit_numbers), key=len, default=[])
         counted = np.isin(np.arange(len(light.flux)) + 1, largest)

@@ -11,7 +11,7 @@ from ftcore.calibration.star_image import star_image
 
 Array = NDArray[np.float64]
 
-_LIT_SIGMAS = 5.0
+_LIT_SIGMAS, _SURE_POWER = 5.0, 1.0
 # A background is never known exactly, and what is left of it must not pass for a star.
 _MIN_FRAME_FLUX_SNR = 0.1
 _TELLING_CLIPPED_SHARE, _MAX_CLIPPED_SHARE = 0.25, 0.9
@@ -40,13 +40,13 @@ class Photometer:
         room_adu = (calibration.saturation_adu or np.inf) - calibration.dark_adu
         self._room_e = room_adu / calibration.adu_per_electron
 
-    def measure(self, fluxes: Array, raw: NDArray[Any], background_e: Array | float) -> Light:
-        """From the telemetry's (frames, telescopes) fluxes, and some of the `recent_frames`.
+    def measure(self, rows: NDArray[Any], raw: NDArray[Any], background_e: Array | float) -> Light:
+        """From rows of telemetry, and some of the `recent_frames`.
 
         The first have the longer average. The second have the spectrum, and go on when the loop
         refuses every frame as saturated.
         """
-        calibration = self.calibration
+        calibration, fluxes = self.calibration, rows["flux"]
         adu = raw["pixels_adu"]
         clipped = (adu >= (calibration.saturation_adu or np.inf)) & self._good
         shares = clipped.sum(axis=(1, 2)) / self._good.sum()
@@ -64,9 +64,17 @@ class Photometer:
         flux = fluxes.mean(axis=0) if len(fluxes) else by_channel.sum(axis=0)
         if is_clipped:
             flux = flux * max(by_channel.sum() / max(flux.sum(), 1e-9), 1.0)
-        noise = np.sqrt(np.einsum("cto,co->t", self._to_flux**2, self._variance(sky_e)))
-        sigmas = max(_LIT_SIGMAS / np.sqrt(len(fluxes) or len(raw)), _MIN_FRAME_FLUX_SNR)
-        flux = np.where(flux > sigmas * noise, flux, 0.0) / self.exposure_s
+        # A dark telescope's flux carries the photon noise of those that share its pixels.
+        sky_noise, noise = (
+            np.sqrt(np.einsum("cto,co->t", self._to_flux**2, self._variance(pixels_e)))
+            for pixels_e in (sky_e, sky_e + star_e)
+        )
+        chance = _LIT_SIGMAS * noise / np.sqrt(len(fluxes) or len(raw))
+        if len(rows):  # Fringes prove light that is too faint to show in the flux.
+            fringed = power_from_snr(rows["snr"].mean(axis=0)) > _SURE_POWER
+            chance[np.array(self._pairs)[:, fringed]] = 0.0
+        is_lit = flux > np.maximum(chance, _MIN_FRAME_FLUX_SNR * sky_noise)
+        flux = np.where(is_lit, flux, 0.0) / self.exposure_s
         spectrum = np.maximum(by_channel.sum(axis=1), 1e-9)
         per_channel = calibration.v2pm[:, :, : calibration.telescopes] @ flux
         star_e = per_channel * (spectrum / spectrum.sum())[:, None]
