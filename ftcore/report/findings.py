@@ -1,7 +1,7 @@
 """What went wrong, in sentences."""
 
 import math
-from collections import Counter
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +12,8 @@ from ftcore.report.clock import Clock
 from ftcore.report.tally import Tally, means_of
 
 _LOW_LOCKED_SHARE = 0.95
+_MAX_WORDINGS = 8  # of one kind of warning
+_MEASUREMENT = re.compile(r"\d+\.\d+|\d+ ?%|\d[\d,]+\d")  # but not a telescope's number
 
 
 def lock_findings(contents: Contents, tallies: Sequence[Tally]) -> list[str]:
@@ -57,11 +59,23 @@ def other_findings(contents: Contents, clock: Clock, figures: dict[str, Any]) ->
     if spoilt:
         of_all = f"{len(spoilt)} of {len(contents.exposures)}"
         found.append(f"Exposures with a fringe jump, or with time out of lock: {of_all}.")
-    warnings = [event for event in contents.events if event["is_warning"]]
-    firsts = {event["kind"]: event for event in reversed(warnings)}
-    for kind, count in Counter(event["kind"] for event in warnings).items():
-        frame, more = firsts[kind]["frame"], f" ({count} warnings of this kind)" * (count > 1)
+    return found + _warnings(contents, clock)
+
+
+def _warnings(contents: Contents, clock: Clock) -> list[str]:
+    """The first of each wording. Warnings of one kind may be of different telescopes or plugins."""
+    kinds: dict[str, dict[str, list[Any]]] = {}
+    for event in (event for event in contents.events if event["is_warning"]):
+        wordings = kinds.setdefault(event["kind"], {})
+        wording = _MEASUREMENT.sub("", event["message"])
+        if wording not in wordings and len(wordings) == _MAX_WORDINGS:
+            wording = next(reversed(wordings))
+        wordings.setdefault(wording, []).append(event)
+    groups = [events for wordings in kinds.values() for events in wordings.values()]
+    found = []
+    for first, *rest in sorted(groups, key=lambda events: events[0]["frame"]):
+        frame, more = first["frame"], f" ({len(rest) + 1} warnings like this)" * bool(rest)
         utc = clock.utc(frame)
         when = f"{clock.time_s(frame):.1f} s ({utc[11:21]} UTC)" if utc else f"frame {frame}"
-        found.append(f"At {when}: {firsts[kind]['message']}{more}")
+        found.append(f"At {when}: {first['message']}{more}")
     return found

@@ -88,6 +88,16 @@ def test_a_night_with_no_fringes_gets_a_page_that_says_so(tmp_path, monkeypatch)
     assert "never a lock" in "".join(Page(tmp_path / "night.html").text)
 
 
+def test_each_lost_telescope_is_named_among_the_findings(tmp_path):
+    losses = [dark(0.5, 2.5, [2]), dark(3.5, 2.5, [4]), dark(6.5, 2.5, [2])]
+    recorded(folder := tmp_path / "night", 9, scenario="quiet", events=losses)
+    _, figures = invoke("report", folder, "-o", tmp_path / "night.html")
+    second, fourth = (one for one in figures["findings"] if one.startswith("At "))
+    assert "telescope 2 has no light" in second
+    assert second.endswith("(2 warnings like this)")
+    assert "telescope 4 has no light" in fourth
+
+
 def test_the_figures_do_not_depend_on_how_the_rows_are_cut_into_blocks(night, monkeypatch):
     whole = Survey(ftcore.read_telemetry(night[0]), lambda rows: None).course
     monkeypatch.setattr("ftcore.recording.recording._BLOCK_BYTES", 200_000)
