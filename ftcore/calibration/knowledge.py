@@ -291,7 +291,10 @@ class Knowledge:
             whose = f" as in mode {self.mode!r}, nor that of another mode" if self.mode else ""
             faults.append(f"a frame period of {period_s:g} s, not {ours_s}{whose}")
         if faults:
-            raise InputError(f"{path} is not for this backend: it has {'; '.join(faults)}")
+            raise InputError(
+                f"{path} is not for this backend: it has {'; '.join(faults)}. If the bench has "
+                "changed, move that file away, and run `ftcore calibrate --overwrite`."
+            )
 
 
 def image_spec_of(backend: object) -> ImageSpec | None:

@@ -75,7 +75,7 @@ def print_summary(figures: dict[str, Any]) -> None:
         console.print("never locked")
     else:
         console.print(
-            "locked at {lock_time_s:.2f} s, and for {locked_share:.1%} of the time since; "
+            "locked at {lock_time_s:.2f} s, and for {locked_share:.1%} of the frames since; "
             "{fringe_jumps} fringe jumps corrected".format(**figures)
         )
     columns = (figures[name] for name in ("baselines", "snr", "residual_nm", "true_residual_nm"))

@@ -33,7 +33,7 @@ def _page(result: Result) -> Figure:
     title = f"{repr(calibration).strip('<>')}{mode}"
     figure.suptitle(f"{title}. Measured now: {', '.join(result.steps)}")
     _pixel_map(dark, "Dark level (ADU); × is a bad pixel", calibration.dark_adu, result)
-    _pixel_map(noise, "Read noise (ADU)", result.noise_adu, result)
+    _pixel_map(noise, "Read noise of each pixel (ADU)", result.noise_adu, result)
     _transmissions(transmission, result)
     _weakest_scan(scan, result)
     _contrasts(contrasts, calibration)
@@ -57,6 +57,7 @@ def _transmissions(axes: Axes, result: Result) -> None:
     bad = np.repeat(calibration.bad_pixels[:, :, None], calibration.telescopes, axis=2)
     beams = np.ma.array(calibration.v2pm[:, :, : calibration.telescopes], mask=bad).mean(axis=0).T
     _image(axes, beams / beams.sum(axis=1, keepdims=True), "beam", result.image_shape)
+    axes.images[0].set_clim(vmin=0)  # Or an even split would show only its noise.
     axes.set(title="Share of each beam's light")
 
 

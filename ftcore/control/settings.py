@@ -95,8 +95,8 @@ class ControlSettings(Section):
         default=1.0,
         ge=0.001,
         le=1,
-        description="The star's highest visibility on any baseline, if you know it. Fringes near "
-        "that are then locked without a look either side.",
+        description="The star's highest visibility on any baseline, if you know it. Fringes about "
+        "that strong are then locked at once, with no search nearby for stronger ones.",
     )
 
     command_slew_um: float = Field(

@@ -94,7 +94,7 @@ class Steering:
         assert session.newest is not None
         frame = has_ended(session.newest) or await session.timeline.wait(has_ended)
         end_um = np.array(session.status.delay_line_um)
-        places = f"at {', '.join(f'{um:.0f}' for um in end_um)} µm"
+        places = f"at {', '.join(f'{um:z.0f}' for um in end_um)} µm"
         if session.stops != self._errand.stops:
             raise TrackerError(f"the move was stopped, with the delay lines {places}")
         error_um = np.abs(end_um - start_um - move_um)

@@ -136,7 +136,7 @@ def delays(survey: Survey, shown: list[int]) -> Figure:
         axes[0, 1].set_title(f"The first jump, at {when}")
         axes[-1, 1].set(xlabel="from its correction (ms)", ylim=(-2.2 * reach_um, 2.2 * reach_um))
         keys |= {"predicted phase delay": GREY, "jump corrected": RED}
-    figure.supylabel("delay from the target (µm)")
+    figure.supylabel("delay from the setpoint (µm)")
     handles = [Line2D([], [], color=colour, linewidth=2) for colour in keys.values()]
     figure.legend(handles, list(keys), loc="outside upper left", ncols=len(keys))
     return figure

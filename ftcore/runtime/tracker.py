@@ -239,7 +239,10 @@ class Tracker:
     @property
     def _session(self) -> Session:
         if self._attached is None:
-            raise TrackerError("the tracker is not running; enter it with `async with`")
+            raise TrackerError(
+                "the tracker is not running: it is still starting, has ended, "
+                "or was not entered with `async with`"
+            )
         return self._attached
 
     def _live_session(self) -> Session:

@@ -22,8 +22,8 @@ from ftcore.telemetry.status import Status, utc_of
 
 _AVERAGING_S = 0.5
 _FELL_BACK = (
-    "the loop was amplifying, most likely from actuator latency or gain that the calibration "
-    "does not have; it is on a gentle integrator while it measures them"
+    "the loop was amplifying, as it does if the actuators differ from their calibration, or the "
+    "sky is too rough for this frame rate; it is on a gentle integrator while it tests which"
 )
 _OUT_OF_REACH = ", with no lock on telescope {}. Fringes beyond it need a move of the delay lines"
 _DOUBTED = (

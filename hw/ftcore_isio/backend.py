@@ -20,6 +20,7 @@ from ftcore_isio.streams.layouts import UnfinishedError
 from ftcore_isio.streams.stream import SliceRule, Stream
 from ftcore_isio.streams.view import Link, View
 
+_EXACT_PERIOD = "if you know the exact one, set isio.frame_period_s"
 _RATE_S, _RATE_FRAMES = 1.0, 50  # the least over which a rate is measured
 _PATIENCE_S, _TIMING_S = 0.5, 3.0
 _DELAY_LINE_SLACK = 40  # frames' worth, which they may make up after missed frames
@@ -155,7 +156,7 @@ class StreamBackend(Backend):
         if span_s < _RATE_S or made < _RATE_FRAMES:
             raise UnfinishedError(f"the rate of {frames[0].path} is not known until frames come")
         period_s = float(f"{span_s / made:.2g}")
-        log.info("the camera's period is about %g s; isio.frame_period_s can say so", period_s)
+        log.info("measured a frame period of about %g s; %s", period_s, _EXACT_PERIOD)
         return period_s
 
     def _semaphores(self) -> list[tuple[str, int]]:
