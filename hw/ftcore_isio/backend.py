@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+import os
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -20,6 +21,9 @@ from ftcore_isio.streams.layouts import UnfinishedError
 from ftcore_isio.streams.stream import SliceRule, Stream
 from ftcore_isio.streams.view import Link, View
 
+Prepare = Callable[[Stream], View]
+
+_FLOAT32_ROUNDING = 1 + 1e-6
 _EXACT_PERIOD = "if you know the exact one, set isio.frame_period_s"
 _RATE_S, _RATE_FRAMES = 1.0, 50  # the least over which a rate is measured
 _PATIENCE_S, _TIMING_S = 0.5, 3.0
@@ -36,6 +40,8 @@ class StreamBackend(Backend):
             )
         if settings.delay_lines and not settings.delay_line_range_um:
             raise InputError("isio.delay_lines needs isio.delay_line_range_um")
+        if settings.max_step_volts and settings.max_volts is None:
+            raise InputError("isio.max_step_volts needs isio.max_volts")
         self.settings = settings
         self.delay_line_range_um = settings.delay_line_range_um * bool(settings.delay_lines)
         self.delay_line_speed_um_per_s = settings.delay_line_speed_um_per_s
@@ -50,7 +56,7 @@ class StreamBackend(Backend):
         self._filed = calibration
 
     def discover(self) -> bool:
-        if self.settings.mirrors and self.settings.max_volts is None and self._filed is None:
+        if self.settings.mirrors and math.isinf(self._mirror_limit()):
             raise InputError("give isio.max_volts, the largest command that is safe for a mirror")
         try:
             with contextlib.ExitStack() as opened:
@@ -72,8 +78,10 @@ class StreamBackend(Backend):
             frames = [
                 self._follow(name, self._camera, settings.newest_slice) for name in settings.frames
             ]
-            mirrors = self._outlets(settings.mirrors, *self._mirror_limits())
-            lines = self._outlets(self._line_names(), *self._line_limits())
+            limits = self._mirror_limit(), settings.max_step_volts or math.inf
+            mirrors = self._outlets(settings.mirrors, self._mirror, settings.zero_volts, *limits)
+            limits = self.delay_line_range_um, math.inf
+            lines = self._outlets(self._line_names(), self._lines, 0.0, *limits)
             woken = [
                 follower.follow(settings.path(name), partial(Stream.for_waking, number=number))
                 for name, number in self._semaphores()
@@ -85,6 +93,8 @@ class StreamBackend(Backend):
                 reader=Reader(frames, pixels, self._period_s),
                 mirrors=mirrors,
                 delay_lines=lines,
+                line_speed_um_per_ns=(self.delay_line_speed_um_per_s or 0) / 1e9,
+                longest_gap_ns=round(_DELAY_LINE_SLACK * self._period_s * 1e9),
                 written=written,
                 batch=Batch(len(written), self._elements([*settings.mirrors, *self._line_names()])),
             )
@@ -119,9 +129,9 @@ class StreamBackend(Backend):
         elif mirrors and self._filed is not None:
             self.calibration = self._filed
         for stream in mirrors:
-            self._outlet(len(mirrors), *self._mirror_limits()[:2], stream)
+            self._mirror(stream)
         for stream in lines:
-            self._outlet(1, 0.0, self.delay_line_range_um, stream)
+            self._lines(stream)
         for name, number in self._semaphores():
             streams([name])[0].for_waking(number)
         self._period_s = settings.frame_period_s or self._find_period_s(frames)
@@ -166,19 +176,15 @@ class StreamBackend(Backend):
     def _line_names(self) -> list[str]:
         return [self.settings.delay_lines] if self.settings.delay_lines else []
 
-    def _mirror_limits(self) -> tuple[float, float, float]:
-        """The value for no command, and the largest command and step."""
-        limit = self.settings.max_volts or math.inf
+    def _mirror_limit(self) -> float:
         if self.settings.max_volts is None and self._filed is not None and self._filed.stroke:
-            limit = self._filed.stroke / np.abs(self._filed.actuator_response.sum(axis=1)).min()
-        return self.settings.zero_volts, limit, self.settings.max_step_volts or math.inf
+            gains = np.abs(self._filed.actuator_response.sum(axis=1))
+            return float(self._filed.stroke / gains.min())
+        return self.settings.max_volts or math.inf
 
-    def _line_limits(self) -> tuple[float, float, float]:
-        step_um = (self.delay_line_speed_um_per_s or math.inf) * self._period_s * _DELAY_LINE_SLACK
-        return 0.0, self.delay_line_range_um, step_um
-
-    def _outlets(self, names: Sequence[str], zero: float, limit: float, step: float) -> Outlets:
-        prepare = partial(self._outlet, len(names), zero, limit)
+    def _outlets(
+        self, names: Sequence[str], prepare: Prepare, zero: float, limit: float, step: float
+    ) -> Outlets:
         return Outlets(
             self._telescopes,
             links=_addresses([self._follow(name, prepare) for name in names]),
@@ -188,13 +194,10 @@ class StreamBackend(Backend):
             in_force=np.full(self._telescopes, np.nan),
         )
 
-    def _outlet(self, streams: int, zero: float, limit: float, stream: Stream) -> View:
-        dtype = stream.header.dtype
-        if streams == 1 and stream.elements != self._telescopes:
-            raise InputError(
-                f"the stream {stream.path} is {stream.header}, "
-                f"but needs an element for each of {self._telescopes} telescopes"
-            )
+    def _mirror(self, stream: Stream) -> View:
+        dtype, zero, limit = stream.header.dtype, self.settings.zero_volts, self._mirror_limit()
+        if len(self.settings.mirrors) == 1:
+            self._check_elements(stream)
         if dtype.kind != "f":
             low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
             if not low <= zero - limit <= zero + limit <= high:
@@ -202,14 +205,38 @@ class StreamBackend(Backend):
                     f"the stream {stream.path} holds whole numbers from {low} to {high}, but "
                     f"commands reach {zero:g} ± {limit:g}. See isio.max_volts and isio.zero_volts."
                 )
+            if any(value % 1 for value in (zero, limit, self.settings.max_step_volts or 0)):
+                raise InputError(  # Rounding would pass the limit, or stop a ramp.
+                    f"the stream {stream.path} holds whole numbers, so give whole numbers for "
+                    "isio.max_volts, and for any isio.max_step_volts or isio.zero_volts"
+                )
         return stream.for_writing()
+
+    def _lines(self, stream: Stream) -> View:
+        self._check_elements(stream)
+        header, range_um = stream.header, self.delay_line_range_um
+        if header.dtype.kind != "f":
+            raise InputError(f"the stream {stream.path} is {header}, but µm need floats")
+        held = os.pread(stream.descriptor, header.pixel_bytes, header.layout.pixels_at)
+        for held_um in np.frombuffer(held, header.dtype, len(held) // header.dtype.itemsize):
+            if abs(held_um) > range_um * _FLOAT32_ROUNDING:  # The first command would be a leap.
+                raise InputError(
+                    f"the stream {stream.path} has a delay line at {held_um:g} µm, beyond "
+                    f"isio.delay_line_range_um = {range_um:g}"
+                )
+        return stream.for_writing()
+
+    def _check_elements(self, stream: Stream) -> None:
+        if stream.elements != self._telescopes:
+            raise InputError(
+                f"the stream {stream.path} is {stream.header}, "
+                f"but needs an element for each of {self._telescopes} telescopes"
+            )
 
     def _camera(self, stream: Stream) -> View:
         return stream.for_reading(self.settings.semaphore)
 
-    def _follow(
-        self, name: str, prepare: Callable[[Stream], View], newest_slice: SliceRule | None = None
-    ) -> Link:
+    def _follow(self, name: str, prepare: Prepare, newest_slice: SliceRule | None = None) -> Link:
         """The buffers are made for the shape that the stream had at first."""
 
         def if_unchanged(stream: Stream) -> View:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ftcore.compiled import Floats1, Ints1, Struct, array_at, c_function, kernel, struct_at
-from ftcore.realtime import OK, READ_FRAME, TIMED_OUT, WRITE_COMMAND
+from ftcore.realtime import OK, READ_FRAME, TIMED_OUT, WRITE_COMMAND, now_ns
 from ftcore_isio.reader import Reader, await_frame
 from ftcore_isio.streams.batch import Batch, deliver, fetch
 from ftcore_isio.streams.view import (
@@ -41,6 +41,9 @@ class Bench(Struct):
     reader: Reader
     mirrors: Outlets
     delay_lines: Outlets
+    line_speed_um_per_ns: float  # zero for no limit
+    longest_gap_ns: int  # that the lines may make up in one step
+    written_ns: int
     written: Ints1  # the links of those two, then of the streams that are only woken
     batch: Batch
 
@@ -71,6 +74,8 @@ def write_command(context: int, frame: int, volts: int, delay_line_um: int) -> i
     bench = _bench_at(context)
     telescopes = len(bench.mirrors.in_force)
     _find_outlets(bench)
+    if bench.line_speed_um_per_ns:
+        _pace_lines(bench)
     _draft(bench.batch, bench.mirrors, array_at(volts, telescopes, np.float64))
     _draft(bench.batch, bench.delay_lines, array_at(delay_line_um, telescopes, np.float64))
     if deliver(bench.batch):
@@ -78,6 +83,13 @@ def write_command(context: int, frame: int, volts: int, delay_line_um: int) -> i
             if _view(link).is_there:
                 post(_view(link))
     return OK
+
+
+@kernel
+def _pace_lines(bench: Bench) -> None:
+    time_ns = now_ns()
+    gap_ns = min(time_ns - bench.written_ns, bench.longest_gap_ns) if bench.written_ns else 0
+    bench.delay_lines.step, bench.written_ns = bench.line_speed_um_per_ns * gap_ns, time_ns
 
 
 @kernel

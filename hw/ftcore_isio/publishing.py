@@ -39,6 +39,7 @@ class Outlet(Struct):
     """A stream that commands come on, for some of a rig's outputs."""
 
     stream: View
+    for_writing: View
     first_output: int
     zero: float
     count: int  # of the command that was last taken
@@ -111,9 +112,10 @@ class Publisher:
         for index, (name, shape) in enumerate(self._frames.items()):
             publication.frames[index] = make(name, shape, _FLOAT32).for_writing().address
         for index, (name, shape) in enumerate(self._outlets.items()):
-            view = make(name, shape, _FLOAT64).for_reading()
+            stream = make(name, shape, _FLOAT64)
+            views = {"stream": stream.for_reading(), "for_writing": stream.for_writing()}
             zero = self._isio.zero_volts * (index < publication.mirrors)
-            self._kept.append(Outlet(shape[1], stream=view, first_output=first_output, zero=zero))
+            self._kept.append(Outlet(shape[1], first_output=first_output, zero=zero, **views))
             publication.outlets[index] = self._kept[-1].address
             first_output += shape[1]
 
@@ -166,12 +168,26 @@ def _relay(publication: Publication) -> int:
     while load_acquire(publication.stop, 0) == 0:
         status = read_rig(rig)
         if status == OK:
+            if rig.frames == 1:
+                _show_start(publication)
             _publish(publication)
             publication.answered_frames += _await_commands(publication)
             status = write_rig(rig)
         if status not in (OK, TIMED_OUT) or rig.write_failed:
             return status
     return OK
+
+
+@kernel
+def _show_start(publication: Publication) -> None:
+    """A controller starts from what the streams hold, so they must say where the hardware is."""
+    for address in publication.outlets:
+        outlet = _outlet_at(address)
+        if read_header(outlet.for_writing) and count_of(outlet.for_writing) == 0:
+            for index in range(len(outlet.values)):
+                start = publication.rig.written[outlet.first_output + index]
+                outlet.values[index] = start + outlet.zero
+            write_frame(outlet.for_writing, outlet.values)
 
 
 @kernel

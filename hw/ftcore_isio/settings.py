@@ -90,7 +90,10 @@ class IsioSettings(_Streams):
         description="The largest command, in the streams' own unit. Unset: the calibration's.",
     )
     max_step_volts: float | None = Field(
-        default=None, gt=0, le=1e9, description="The largest change of a command in one frame."
+        default=None,
+        gt=0,
+        le=1e9,
+        description="The largest change of a command in one frame. It needs max_volts.",
     )
     zero_volts: float = Field(
         default=0.0, description="What a mirror's stream holds when the mirror is parked."

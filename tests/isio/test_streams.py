@@ -16,6 +16,8 @@ import ftcore
 from ftcore import InputError
 from ftcore.local.hardware import find_backend
 from ftcore.realtime.devices.driver import Driver
+from ftcore_isio.backend import StreamBackend
+from ftcore_isio.settings import IsioSettings
 from ftcore_isio.streams.layouts import LAYOUTS, Header, read_header
 from ftcore_isio.streams.stream import OwnStream, Stream
 from tests.helpers.processes import until
@@ -230,6 +232,35 @@ def test_one_stream_may_hold_all_the_mirrors_as_whole_numbers(tmp_path):
         opened.volts[:] = -100.4, 0.6, 1e6
         opened.write()
     assert piezos.pixels.tolist() == [32668, 32769, 62768]
+    for limits in ({"max_volts": 100.6}, {"max_step_volts": 0.4}):
+        with pytest.raises(InputError, match="give whole numbers"):
+            driver(tmp_path, mirrors=["piezos"], zero_volts=32768, **limits)
+
+
+def test_delay_lines_start_within_their_range_and_keep_to_their_speed(tmp_path):
+    StreamFile(tmp_path, "camera", IMAGE)
+    mirrors(tmp_path)
+    isio = {"delay_lines": "lines", "delay_line_range_um": 1000, "delay_line_speed_um_per_s": 500}
+    StreamFile(tmp_path, "lines", np.array([0.0, 1500.0]))
+    with pytest.raises(InputError, match="a delay line at 1500 µm"):
+        driver(tmp_path, **isio)
+    lines = StreamFile(tmp_path, "lines", np.zeros(2))
+    with driver(tmp_path, **isio) as opened:
+        opened.delay_line_um[:], started_s = 1000, time.monotonic()
+        for _ in range(5):
+            opened.write()
+            time.sleep(0.002)
+        assert 500 * 0.008 <= lines.pixels[0] <= 500 * (time.monotonic() - started_s)
+
+
+def test_mirrors_with_no_limit_are_refused(tmp_path):
+    StreamFile(tmp_path, "camera", IMAGE)
+    mirrors(tmp_path)
+    backend = StreamBackend(IsioSettings(directory=tmp_path, mirrors=["m1", "m2"]))
+    abcd = [[1, 1, 2, 0], [1, 1, 0, -2], [1, 1, -2, 0], [1, 1, 0, 2]]
+    backend.take_calibration_file(ftcore.Calibration([2.2], [abcd], [[1.0], [1.0]], stroke=None))
+    with pytest.raises(InputError, match=r"give isio\.max_volts"):
+        backend.discover()
 
 
 @pytest.mark.parametrize("layout", ["0.0.01", "2.00"])
@@ -295,6 +326,7 @@ def test_another_programs_stream_is_never_replaced(tmp_path):
         ({"frames": ["../camera"]}, "no folder"),
         ({"mirrors": ["m1", "m1"]}, "'m1' is named twice"),
         ({"max_volts": None}, "give isio.max_volts"),
+        ({"max_volts": None, "max_step_volts": 0.1}, "needs isio.max_volts"),
         ({"telescopes": 3}, "2 by isio.mirrors, 3 by isio.telescopes"),
         ({"wake": ["dm1"]}, "as in 'dm1:1'"),
         ({"wake": ["camera:1"]}, "no semaphore 1 to post"),

@@ -1,5 +1,6 @@
 """Against software that we did not write: xaosim's optics, and its streams."""
 
+import asyncio
 import contextlib
 import json
 
@@ -8,8 +9,11 @@ import pytest
 from xaosim.shmlib import shm
 
 import ftcore
-from ftcore.local.hardware import make_backend
+from ftcore.local.hardware import find_backend, make_backend
+from ftcore.realtime.delay_lines.backend import WithDelayLines
+from ftcore_isio.publishing import Publisher
 from tests.helpers.processes import Process, until
+from tests.helpers.remote_lines import Lines, Tunnel
 from tests.helpers.streams.xaosim_night import Night, frames_to_lock
 from tests.helpers.support import command, rms_nm
 
@@ -65,3 +69,26 @@ def test_what_is_published_is_listed_read_by_xaosim_and_tracked_on(tmp_path):
     assert figures["answered_frames"] > 0
     assert figures["refused_commands"] == 1
     assert not list(tmp_path.glob("*.shm"))
+
+
+async def test_what_is_published_starts_where_the_delay_lines_are(tmp_path):
+    lines = Lines(Tunnel(), start_um=[300.0, -200.0, 100.0, 0.0])
+    isio = {"directory": tmp_path, "delay_lines": "lines", "zero_volts": 7}
+    settings = ftcore.Settings(sim={"frame_period_s": 0.01}, isio=isio)
+    backend = WithDelayLines(*find_backend(settings), lines, "remote")
+    publishing = asyncio.create_task(Publisher(backend, settings).run())
+
+    def held(name):
+        until((path := tmp_path / f"{name}.im.shm").exists, "the stream")
+        stream = shm(str(path))
+        until(stream.get_counter, "its first values")
+        values = stream.get_data().ravel().tolist()
+        stream.close(erase_file=False)
+        return values
+
+    try:
+        assert await asyncio.to_thread(held, "lines") == lines.start_um
+        assert await asyncio.to_thread(held, "ftcore_mirrors") == [7] * 4
+    finally:
+        publishing.cancel()
+        await asyncio.gather(publishing, return_exceptions=True)
