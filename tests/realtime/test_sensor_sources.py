@@ -231,6 +231,15 @@ class ByHand:
         return readings[0]
 
 
+def test_samples_that_lack_a_channel_are_left_out_of_its_mean():
+    source = ByHand()
+    for value in (1, np.nan, 4, np.nan):
+        source.put(value)
+    assert source.take() == pytest.approx(2.5)
+    source.put(np.nan)
+    assert np.isnan(source.take())
+
+
 def test_a_fast_source_gives_each_frame_the_mean_of_its_own_samples():
     source = ByHand()
     source.take()  # to compile it

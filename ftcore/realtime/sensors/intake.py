@@ -60,6 +60,7 @@ class Feed(Struct):
     quiet_frames: int
     gap_frames: float  # between samples, as a rule
     readings: Floats1
+    shares: Floats1  # of the samples that had each channel
 
     def __init__(self, channels: int, on_loop: bool) -> None:
         sample = Sample(channels)
@@ -69,6 +70,7 @@ class Feed(Struct):
             sample=sample,
             samples=Ring(_KEPT_SAMPLES, sample),
             gap_frames=1.0,
+            shares=np.zeros(channels),
             readings=np.full(channels, np.nan),
         )
 
@@ -163,7 +165,14 @@ def _average(feed: Feed, first: int, stop: int) -> None:
     rows, channels = feed.samples.rows, len(feed.readings)
     offset = address_of(feed.sample.values) - address_of(feed.sample.words)
     fill(feed.readings, 0.0)
+    fill(feed.shares, 0.0)
+    share = 1 / (stop - first)
     for row in range(first, stop):
         values = array_at(address_of(rows[row % len(rows)]) + offset, channels, np.float64)
         for channel in range(channels):
-            feed.readings[channel] += values[channel] / (stop - first)
+            if not math.isnan(values[channel]):
+                feed.readings[channel] += share * values[channel]
+                feed.shares[channel] += share
+    for channel in range(channels):
+        share = feed.shares[channel]
+        feed.readings[channel] = feed.readings[channel] / share if share else math.nan
