@@ -92,6 +92,9 @@ class Engine:
                 self._thread.start()
                 scheduled.wait()
         except BaseException:
+            if self._thread is not None and self._thread.ident is not None:
+                self.halt()
+                self._thread.join()
             self.sources.close()
             self.backend.close()
             raise

@@ -8,8 +8,12 @@ import pytest
 from astropy import units
 
 import ftcore
+from ftcore.local.hardware import find_backend
+from ftcore.realtime.delay_lines.backend import WithDelayLines
 from ftcore.realtime.delay_lines.courier import Courier
+from ftcore.realtime.devices.driver import Driver
 from ftcore.testing import record
+from tests.helpers.processes import until
 from tests.helpers.remote_lines import Lines, Offer, Tunnel
 from tests.helpers.support import jumps, rms_nm, tracking
 from tests.helpers.toy_bench import fails
@@ -172,3 +176,17 @@ def test_whatever_is_commanded_or_fails_the_lines_keep_to_their_range_and_speed(
     steps_um = np.abs(np.diff([np.zeros(4), *lines.sent], axis=0)).max(axis=1)
     assert 0 < np.abs(lines.sent).max() <= 40
     assert (steps_um <= 100 * np.minimum(np.diff(moved_s), 0.1) + 1e-9).all()
+
+
+def test_no_lock_is_claimed_while_the_loop_stands_still():
+    lines = Lines(Tunnel(), reports=True)
+    backend = WithDelayLines(*find_backend(ftcore.Settings()), lines, "remote")
+    with Driver(backend, 4, backend.calibration.dark_adu.shape) as opened:
+        opened.write()
+        until(lambda: lines.locked, "a first command")
+        backend.courier.take_events(
+            {"valid": [True], "hold": [False], "locked": [np.ones(4, bool)]}
+        )
+        told = len(lines.locked) + 1
+        until(lambda: len(lines.locked) > told and not lines.locked[-1].any(), "the lock to lapse")
+    assert not lines.locked[-1].any()

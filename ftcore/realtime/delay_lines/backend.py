@@ -27,7 +27,7 @@ from ftcore.compiled import (
 )
 from ftcore.compiled.ring import Ring, commit, stage
 from ftcore.realtime.abi import OK, READ_FRAME, WRITE_COMMAND, Backend, Port, check_ports
-from ftcore.realtime.delay_lines.courier import Courier
+from ftcore.realtime.delay_lines.courier import LOCKS_KEEP_S, Courier
 from ftcore.realtime.delay_lines.driver import DelayLineDriver
 from ftcore.realtime.devices.wrapper import Wrapper, layers
 
@@ -199,7 +199,12 @@ class WithDelayLines(Wrapper):
         (junction.write_function, junction.write_context) = ports[1]
 
     def _run(self) -> None:
+        count, counted_s = -1, 0.0
         while self._wait_for_turn():
+            if count != (count := self._junction.commands.count()):
+                counted_s = time.monotonic()
+            elif time.monotonic() - counted_s > LOCKS_KEEP_S:  # The loop's time stands still.
+                self.courier.forget_locks()
             self._exchange()
 
     def _exchange_in_lockstep(self, context: int) -> int:

@@ -22,7 +22,7 @@ _CONNECT_S = 10.0
 _LATE_PERIODS, _LATE_S = 5, 0.1
 _CATCH_UP_S = 1.0  # The time constant with which a backlog is made up.
 _PROBATION_S = 1.0  # of good answers, so that a bad link does not flood the log
-_LOCKS_KEEP_S = 0.5
+LOCKS_KEEP_S = 0.5
 
 log = logging.getLogger("ftcore")
 
@@ -95,7 +95,7 @@ class Courier:
         else:  # The last command may have been obeyed or not. Repeating it settles which.
             self._backlog_um, self._sent_s = np.nan_to_num(command_um - self._sent_um), now_s
         heard_s, locked = self._locks
-        arguments = self._sent_um.copy(), locked & (now_s - heard_s <= _LOCKS_KEEP_S)
+        arguments = self._sent_um.copy(), locked & (now_s - heard_s <= LOCKS_KEEP_S)
         try:
             answer = self._answer(lambda: self._driver.send(*arguments), self.timeout_s)
             position_um = self._positions(answer)
@@ -122,6 +122,9 @@ class Courier:
             kind, message = self._news.popleft()
             events.append(kind(int(block["frame"][-1]), message))
         return events
+
+    def forget_locks(self) -> None:
+        self._locks = -math.inf, self._locks[1]
 
     def _step_towards(self, command_um: Array) -> None:
         """What was commanded during a gap is a backlog, which is eased in."""
