@@ -49,13 +49,22 @@ def test_images_that_wander_are_found_through_lagging_lines():
     assert visit.false_frames == 0
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_where_every_alias_is_as_bright_the_look_comes_back_to_the_start(seed, tmp_path):
-    lamp = {"bandwidth_um": 0.001, "compact_share": 0.75, "tau0_ms": 30, "injection_rms": 0.1}
-    sim = HEIMDALLR | SLOW_FRAMES | lamp | {"seed": seed, "offset_um": [2.5, -2.5, 1, 0]}
+@pytest.mark.parametrize(
+    ("star", "max_visibility"),
+    [
+        ({"compact_share": 0.75, "injection_rms": 0.1}, 1),
+        # These fringes are believed only now and then, and so may be on the way home.
+        ({"snr": 15, "injection_rms": 0, "dropouts_per_s": 0, "seed": 2}, 0.89),
+    ],
+)
+def test_where_every_alias_is_as_bright_the_look_comes_back_to_the_start(
+    star, max_visibility, tmp_path
+):
+    lamp = {"bandwidth_um": 0.001, "tau0_ms": 30, "offset_um": [2.5, -2.5, 0, 0.75]}
+    sim = HEIMDALLR | SLOW_FRAMES | lamp | star
     unknown_widths = dataclasses.replace(build_calibration(SimSettings(**sim)), bandwidths=None)
     unknown_widths.save(path := tmp_path / "bench.fits")
-    outcome = acquire(15, stay_s=0.3, calibration=path, **sim)
+    outcome = acquire(15, {"max_visibility": max_visibility}, 0.3, path, **sim)
     assert outcome.lock_s < 15
     assert outcome.last_um < 0.5
 

@@ -45,6 +45,7 @@ class Envelope(Struct):
     sighted_um: Floats1  # (baselines,) the actuators' path difference there
     sighted_visibility: Floats1  # zero for none
     sighted_unit_power: Floats1
+    is_flat: bool  # On this lap, aliases have been as bright as the top.
 
     def __init__(self, baselines: int, lobes: Lobes) -> None:
         bin_um = min(lobes.repeat_um, lobes.fade_um) / _BINS_PER_REPEAT
@@ -66,6 +67,7 @@ class Envelope(Struct):
 @kernel
 def clear_envelope(envelope: Envelope) -> None:
     fill(envelope.sighted_visibility, 0.0)
+    envelope.is_flat = False
     for baseline in range(len(envelope.place)):
         _clear_map(envelope, baseline)
 
@@ -128,7 +130,7 @@ def seek_top(envelope: Envelope, baseline: int, seen_all: bool) -> None:
     top_um = _middle(envelope, baseline, top) * envelope.bin_um
     as_bright = _FLAT_SHARE * surest
     if _is_flat(envelope, baseline, top, as_bright):  # Then noise chose the top, so stay at home.
-        home = math.floor(envelope.home_um[baseline] / envelope.bin_um + 0.5)
+        home = _home(envelope, baseline)
         first = home if top > home else home - 2
         squared, noise = _squared_visibility(envelope, baseline, first, first + 2)
         if math.isinf(noise):  # The lap will pass it again.
@@ -136,17 +138,39 @@ def seek_top(envelope: Envelope, baseline: int, seen_all: bool) -> None:
         if squared + noise > as_bright:
             top, top_um = home, envelope.home_um[baseline]
             envelope.unconfirmed[baseline] = home  # Darkness cannot have made a top flat.
+            _sight_all_at_home(envelope, first - home, as_bright)
     is_new = abs(top - envelope.unconfirmed[baseline]) > _BINS_PER_REPEAT // 2
     if is_new and surest < envelope.least_seen_once**2:
         envelope.unconfirmed[baseline] = top
         _clear_map(envelope, baseline)
     else:
-        slot = top % _BINS
-        envelope.sighted_um[baseline] = top_um
-        envelope.sighted_visibility[baseline] = math.sqrt(surest)
-        envelope.sighted_unit_power[baseline] = (
-            envelope.unit_power[baseline, slot] / envelope.frames[baseline, slot]
-        )
+        _sight(envelope, baseline, top, top_um, surest)
+
+
+@kernel
+def _sight(envelope: Envelope, baseline: int, top: int, top_um: float, squared: float) -> None:
+    slot = top % _BINS
+    envelope.sighted_um[baseline] = top_um
+    envelope.sighted_visibility[baseline] = math.sqrt(squared)
+    envelope.sighted_unit_power[baseline] = (
+        envelope.unit_power[baseline, slot] / envelope.frames[baseline, slot]
+    )
+
+
+@kernel
+def _sight_all_at_home(envelope: Envelope, offset: int, as_bright: float) -> None:
+    """The channels make an envelope flat, so what one baseline has shown holds for all."""
+    envelope.is_flat = True
+    for baseline in range(len(envelope.place)):
+        home = _home(envelope, baseline)
+        squared, noise = _squared_visibility(envelope, baseline, home + offset, home + offset + 2)
+        if squared > _PEAK_SIGMAS * noise and squared + noise > as_bright:
+            _sight(envelope, baseline, home, envelope.home_um[baseline], squared)
+
+
+@kernel
+def _home(envelope: Envelope, baseline: int) -> int:
+    return math.floor(envelope.home_um[baseline] / envelope.bin_um + 0.5)
 
 
 @kernel

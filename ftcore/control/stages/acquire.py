@@ -31,6 +31,7 @@ from ftcore.control.finding.visibility import (
 from ftcore.control.geometry import across
 from ftcore.control.sensing.sensor import full_power
 from ftcore.control.stages.innovate import phase_error
+from ftcore.control.stages.search import was_sighted
 
 _MIN_MEMORY_SAMPLES = 3.0
 _OUTSHONE_POWER = 4.0
@@ -115,6 +116,8 @@ def _look_for_fringes(core: Core, baseline: int) -> None:
         return
     if under_way:  # The lines would go on, and the piezos could not hold the fringes meanwhile.
         return
+    if joins and core.envelope.is_flat and _has_a_stray_end(core, baseline):
+        return
     if scan.is_central:
         _link(core, baseline)
     elif joins and not roaming and is_surely_elsewhere(scan):
@@ -143,6 +146,16 @@ def _has_a_restless_end(core: Core, baseline: int) -> bool:
     search, first = core.search, core.geometry.first[baseline]
     passed = core.geometry.second[baseline] if search.roaming[first] else first
     return bool(core.delay_lines.under_way[passed] or search.hops_left[core.links.group[passed]])
+
+
+@kernel
+def _has_a_stray_end(core: Core, baseline: int) -> bool:
+    """One that awaits its turn to go home may rest on an alias, which would be believed."""
+    geometry, group = core.geometry, core.links.group
+    for end in (geometry.first[baseline], geometry.second[baseline]):
+        if group[end] != group[core.search.anchor] and was_sighted(core, end):
+            return True
+    return False
 
 
 @kernel

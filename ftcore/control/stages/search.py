@@ -128,13 +128,13 @@ def _best_sighting(core: Core) -> int:
             best, brightest = baseline, seen[baseline]
     if 0 < brightest <= SIDE_LOBE_VISIBILITY:
         for telescope in range(geometry.telescopes):
-            if core.search.roaming[telescope] and not _was_sighted(core, telescope):
+            if core.search.roaming[telescope] and not was_sighted(core, telescope):
                 return -1
     return best
 
 
 @kernel
-def _was_sighted(core: Core, telescope: int) -> bool:
+def was_sighted(core: Core, telescope: int) -> bool:
     geometry, group = core.geometry, core.links.group
     for baseline in range(geometry.baselines):
         ends = group[geometry.first[baseline]], group[geometry.second[baseline]]
