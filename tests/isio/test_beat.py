@@ -32,6 +32,12 @@ def test_a_late_frame_is_taken_unless_its_writer_has_hurried_before():
     assert are_taken(late_then_early + again) == [True] * 3 + [False, True, True]
 
 
+def test_a_writer_that_has_hurried_a_little_is_never_trusted_again():
+    hurrying = [(0.2, 0.25), (0.95, 1)]
+    steady = [(frame - 0.2, frame) for frame in range(2, 12_000)]
+    assert are_taken([*hurrying, *steady, (12_000.6, 12_000.7)])[-2:] == [True, False]
+
+
 def test_a_writer_that_never_makes_up_time_has_every_frame_taken():
     times = [0.9, 1.9, 4.5, 5.6, 6.6, 9.0]
     assert all(are_taken([(time - 0.2, time) for time in times]))
@@ -47,3 +53,11 @@ def test_a_hurrying_writers_beat_moves_only_once_several_frames_agree():
     hurrying = [(0.6, 0.7), (0.95, 1), (1.8, 2)]
     shifted = [(3.7 + frame, 3.8 + frame) for frame in range(5)]
     assert are_taken(hurrying + shifted)[3:] == [False] * 3 + [True] * 2
+
+
+def test_a_starved_writer_does_not_drag_the_beat_after_it():
+    hurrying = [(0.6, 0.7), (0.95, 1), (1.8, 2)]
+    scattered = [(time - 0.05, time) for time in (3.6, 4.9, 5.65, 6.9, 7.6)]
+    assert not any(are_taken(hurrying + scattered)[3:])
+    creeping = [(time - 0.02, time) for time in (3.2, 4.4, 5.6, 6.8)]
+    assert are_taken(hurrying + creeping)[3:] == [True, True, False, False]
