@@ -231,7 +231,7 @@ async def main():
     async with tracker:
         await tracker.sleep(0.01)
 asyncio.run(main())
-print(sorted({"typer", "rich", "matplotlib", "fastapi"} & set(sys.modules)))
+print(sorted({"typer", "rich", "matplotlib", "fastapi", "scipy.signal"} & set(sys.modules)))
 """
     assert python("-c", program).stdout.strip() == "[]"
 

@@ -15,7 +15,6 @@ from ftcore.control.estimating.model import Model
 from ftcore.control.fitting.design import Array, Autoregression, build_model, model_order, prior
 from ftcore.control.fitting.diagnosis import diagnose, differ_enough
 from ftcore.control.fitting.refusal import FitRefusedError, TooFewFramesError
-from ftcore.control.fitting.sensed import fit_sensors
 from ftcore.control.fitting.series import measured_series
 from ftcore.control.fitting.vector import fit_vector
 from ftcore.control.laws import Law
@@ -64,6 +63,10 @@ class Fitter:
             self._by_baseline = BaselineFit(
                 calibration, model_order(settings, calibration.telescopes)
             )
+        if sensors:  # Its parts of SciPy take most of a second to import.
+            from ftcore.control.fitting.sensed import fit_sensors
+
+            self._fit_sensors = fit_sensors
         _thread_pools()
 
     def fit(self, rows: NDArray[Any]) -> Fit:
@@ -90,7 +93,8 @@ class Fitter:
         # After a fall, the open loop in these rows rests on taps that are in doubt.
         if sensors and self._law.uses_sensors and not rows["fallen_back"][-1]:
             series = measured_series(rows)
-            sensed = fit_sensors(series, rows["reading_steps"], sensors, fitted, taps, caution)
+            steps = rows["reading_steps"]
+            sensed = self._fit_sensors(series, steps, sensors, fitted, taps, caution)
         calibration, settings = self._calibration, self._settings
         return build_model(calibration, settings, fitted, taps, caution, sensors, sensed)
 
