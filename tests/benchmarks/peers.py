@@ -47,5 +47,6 @@ def main():
     header = ["Mirrors", "Hz", "True residual (nm)", "Noise floor (nm)", "Ratio"]
     table([*header, "Locked again after kill -9 (s)"], [xaosim(*one) for one in benches.items()])
     header = ["Order of writing", "Reads", "Torn", "Mismatched", "Frames passed over"]
-    careless = [f"Careless reader: {what}" for what in ("torn", "mismatched")]
-    table([*header, *careless], in_parallel(reads, zip(hammer.ORDERS), len(hammer.ORDERS)))
+    header += [f"Careless reader: {what}" for what in ("torn", "mismatched")]
+    table(header, map(reads, hammer.ORDERS))
+    table(header, in_parallel(reads, zip(hammer.ORDERS), len(hammer.ORDERS)))  # all at once
