@@ -170,7 +170,7 @@ def _sight_all_at_home(envelope: Envelope, offset: int, as_bright: float) -> Non
 
 @kernel
 def _home(envelope: Envelope, baseline: int) -> int:
-    return math.floor(envelope.home_um[baseline] / envelope.bin_um + 0.5)
+    return math.floor(float(envelope.home_um[baseline]) / envelope.bin_um + 0.5)
 
 
 @kernel
