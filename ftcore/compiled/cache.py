@@ -62,7 +62,7 @@ class _Cache(FunctionCache):  # type: ignore[misc]
             self._missed[signature] = found
             # Python shows only warnings until the host asks for more.
             level = logging.INFO if log.isEnabledFor(logging.INFO) else logging.WARNING
-            _announce(level, "compiling the loop, which takes about a minute the first time")
+            _announce(level, "compiling the loop, which takes up to a minute the first time")
         else:
             with contextlib.suppress(OSError):
                 os.utime(Path(self.cache_path, f"{version}.nbi"))

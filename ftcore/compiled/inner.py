@@ -4,18 +4,40 @@ numba optimises and assembles every function together with all that it calls, so
 is compiled many times over. Doing that once, at the top, takes a third of the time.
 """
 
+import contextlib
+import gc
 import secrets
+from collections.abc import Iterator
 from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
+from numba.core.types import unliteral
 
 from ftcore.compiled.internals import blaming_numba, blaming_untested_numba, require
 
+_OBJECTS_PER_COLLECTION = 50_000
+
 require(JITCodeLibrary, "_optimize_final_module", "_finalize_final_module")
 require(Compiler, "compile_extra", "define_pipelines")
-require(CPUDispatcher, "add_overload", "_compile_for_args")
+require(CPUDispatcher, "add_overload", "get_call_template", "_compile_for_args")
+
+
+@contextlib.contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """The compiler makes millions of objects, and Python would keep searching them for garbage.
+
+    numba compiles under one lock, so these calls nest and never overlap.
+    """
+    before = gc.get_threshold()
+    seldom = (max(before[0], _OBJECTS_PER_COLLECTION) if before[0] else 0, *before[1:])
+    gc.set_threshold(*seldom)
+    try:
+        yield
+    finally:
+        if gc.get_threshold()[0] == seldom[0]:  # The host may have chosen its own meanwhile.
+            gc.set_threshold(*before)
 
 
 class UniqueCompiler(Compiler):  # type: ignore[misc]
@@ -31,7 +53,7 @@ class UniqueCompiler(Compiler):  # type: ignore[misc]
         return super().define_pipelines()
 
     def compile_extra(self, function: Any) -> Any:
-        with blaming_untested_numba():
+        with blaming_untested_numba(), _collecting_seldom():
             return super().compile_extra(function)
 
 
@@ -64,6 +86,11 @@ class InnerFunction(CPUDispatcher):  # type: ignore[misc]
         super().__init__(
             function, targetoptions=options | wrappers, pipeline_class=_LinkOnlyCompiler
         )
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """numba would compile it again for each constant that is passed to it."""
+        keywords = {name: unliteral(kind) for name, kind in dict(keywords).items()}
+        return super().get_call_template(tuple(map(unliteral, arguments)), keywords)
 
     def add_overload(self, compiled: Any) -> None:
         self.overloads[tuple(compiled.signature.args)] = compiled

@@ -8,6 +8,7 @@ The block starts with a header of addresses and shapes that never changes. The p
 scalars, then arrays. Rings and mailboxes copy payloads.
 """
 
+import functools
 import inspect
 from typing import Annotated, Any, ClassVar, NamedTuple, get_args
 
@@ -60,6 +61,9 @@ class _StructType(types.Type):  # type: ignore[misc]
     @property
     def key(self) -> Any:
         return self.name, self.fields
+
+    def __hash__(self) -> int:
+        return hash(self.name)  # Hashing every nested field slows the compiler.
 
     def field(self, name: str) -> _Field | None:
         return next((field for field in self.fields if field.name == name), None)
@@ -193,16 +197,23 @@ def _payload_dtype(fields: list[_Field], values: dict[str, Any], start: int) -> 
 
 def view_as_array(context: Any, builder: Any, kind: Any, address: Any, shape: list[Any]) -> Any:
     """Emit a C-ordered array over memory that someone else owns."""
-    array = context.make_array(kind)(context, builder)
-    itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
-    strides = [_INT64(itemsize)]
+    itemsize = _INT64(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    strides = [itemsize]
     for extent in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], extent))
-    data = builder.inttoptr(address, array.data.type)
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=_INT64(itemsize), meminfo=None
-    )
-    return array._getvalue()
+    members = {
+        "nitems": functools.reduce(builder.mul, shape),
+        "itemsize": itemsize,
+        "data": builder.inttoptr(address, context.get_data_type(kind.dtype).as_pointer()),
+        "shape": cgutils.pack_array(builder, shape),
+        "strides": cgutils.pack_array(builder, strides),
+    }
+    # numba's `make_array` goes through the stack, which is slow to compile at every use of a field.
+    model = context.data_model_manager[kind]
+    array = model.get_value_type()(None)
+    for name, value in members.items():
+        array = model.set(builder, array, value, name)
+    return array
 
 
 def _slot(builder: Any, struct: Any, word: int, kind: Any) -> Any:

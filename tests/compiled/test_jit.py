@@ -1,3 +1,4 @@
+import gc
 import importlib
 import logging
 import sys
@@ -57,6 +58,26 @@ def test_bounds_checks_reach_inner_kernels(monkeypatch):
     finally:
         monkeypatch.undo()
         numba.config.reload_config()
+
+
+def test_a_kernel_is_compiled_once_whatever_constants_it_is_given():
+    scaled = kernel(lambda value, factor=1: value * factor)
+    assert entry(lambda: scaled(2, 3) + scaled(5, factor=7))() == 41
+    assert len(scaled.overloads) == 1
+
+
+@pytest.mark.parametrize("threshold", [0, 700, 10**6])
+def test_compiling_leaves_the_hosts_garbage_collector_as_it_was(threshold):
+    before = gc.get_threshold()
+    gc.set_threshold(threshold)
+    try:
+        with pytest.raises(numba.TypingError):
+            entry(lambda: (1).missing)()
+        one = kernel(lambda: 1)
+        assert entry(lambda: one())() == 1
+        assert gc.get_threshold() == (threshold, *before[1:])
+    finally:
+        gc.set_threshold(*before)
 
 
 def test_the_numba_that_errors_ask_for_is_the_one_that_pip_is_asked_for():
