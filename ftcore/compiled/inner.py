@@ -1,7 +1,7 @@
 """Our changes to numba's compiler, and the functions that exist only as LLVM IR.
 
-numba optimises and assembles every function together with all that it calls, so a deep call tree
-is compiled many times over. Doing that once, at the top, takes a third of the time.
+numba links, optimises and assembles every function together with all that it calls, so a deep call
+tree is compiled many times over. We do that once, at the top.
 """
 
 import contextlib
@@ -13,13 +13,13 @@ from typing import Any
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
-from numba.core.types import unliteral
+from numba.core.types.misc import unliteral
 
 from ftcore.compiled.internals import blaming_numba, blaming_untested_numba, require
 
 _OBJECTS_PER_COLLECTION = 50_000
 
-require(JITCodeLibrary, "_optimize_final_module", "_finalize_final_module")
+require(JITCodeLibrary, "finalize", "_get_module_for_linking")
 require(Compiler, "compile_extra", "define_pipelines")
 require(CPUDispatcher, "add_overload", "get_call_template", "_compile_for_args")
 
@@ -58,11 +58,31 @@ class UniqueCompiler(Compiler):  # type: ignore[misc]
 
 
 class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
-    def _optimize_final_module(self) -> None:
-        pass
+    """It holds one function. What that calls is linked in only when an entry point asks for it."""
 
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
+
+    def _get_module_for_linking(self) -> Any:
+        # The linker drops a function that nothing calls yet, so callers go first.
+        _, *callees = reversed(_callees_first(self, {}))
+        module = _alone(self).clone()
+        for callee in callees:
+            module.link_in(_alone(callee), preserve=True)
+        return module
+
+
+def _callees_first(library: Any, found: dict[Any, None]) -> dict[Any, None]:
+    if library not in found:
+        if isinstance(library, _LinkOnlyLibrary):
+            for callee in library._linking_libraries:
+                _callees_first(callee, found)
+        found[library] = None
+    return found
+
+
+def _alone(library: Any) -> Any:
+    return JITCodeLibrary._get_module_for_linking(library)
 
 
 class _LinkOnlyCompiler(UniqueCompiler):

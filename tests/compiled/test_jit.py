@@ -87,7 +87,7 @@ def test_the_numba_that_errors_ask_for_is_the_one_that_pip_is_asked_for():
 
 @pytest.mark.parametrize(
     "change",
-    ["del caching.IndexDataCacheFile", "del codegen.CPUCodeLibrary._optimize_final_module"],
+    ["del caching.IndexDataCacheFile", "del codegen.CPUCodeLibrary._get_module_for_linking"],
 )
 def test_a_numba_that_lacks_what_we_use_is_refused_with_its_version(change):
     result = python(
