@@ -206,7 +206,7 @@ class SensorSourceSilent(Event):
 
 @dataclass(frozen=True)
 class SensorSourceResumed(Event):
-    """Its readings are coming again."""
+    """A source of vibration readings is giving them again."""
 
     source: str
     is_warning = False

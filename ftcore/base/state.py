@@ -4,7 +4,7 @@ from enum import StrEnum
 
 
 class State(StrEnum):
-    """Telemetry stores each by its position here."""
+    """What the loop is doing. Telemetry stores a state as its position in this list, from 0."""
 
     IDLE = "idle"
     """The loop is open and the actuators are parked."""

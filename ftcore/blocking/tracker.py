@@ -99,7 +99,7 @@ class Tracker:
 
     @property
     def calibration(self) -> Calibration:
-        """For the camera's present mode."""
+        """The calibration of the camera's present mode."""
         return self._opened_portal().read(lambda: self._tracker.calibration)
 
     @property
@@ -114,7 +114,7 @@ class Tracker:
 
     @property
     def settings(self) -> Settings:
-        """As they were given."""
+        """The settings that the tracker started with."""
         return self._tracker.settings
 
     def open(self) -> Self:
@@ -143,7 +143,7 @@ class Tracker:
 
 
 class FringeTracker(Tracker):
-    """A whole tracker in this process. It begins with the loop open, and closing it parks.
+    """A whole tracker in this process. It begins with the loop open, and parks when closed.
 
     `plugins` holds plugin objects, or the names of installed instruments.
     """

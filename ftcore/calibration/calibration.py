@@ -152,7 +152,7 @@ class Calibration:
 
     @property
     def measured(self) -> NDArray[np.bool_]:
-        """(baselines,) whether the combiner gives fringes on each."""
+        """For each baseline, whether the combiner gives fringes on it."""
         return measured_baselines(self.v2pm)
 
     @property

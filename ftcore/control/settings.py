@@ -23,7 +23,8 @@ class ControlSettings(Section):
         default=None,
         min_length=2,
         max_length=MAX_TELESCOPES,
-        description="Those that count, from 1. The rest are neither searched for nor tracked.",
+        description="The telescopes to use, counted from 1. The rest are neither searched for nor "
+        "tracked.",
     )
     integrator_gain: float | None = Field(
         default=None,
@@ -33,19 +34,22 @@ class ControlSettings(Section):
     )
 
     snr_frames: int = Field(
-        default=3, ge=1, le=1000, description="Frames averaged for the paper's S/N."
+        default=3,
+        ge=1,
+        le=1000,
+        description="How many frames the S/N is averaged over, as in the GRAVITY+ paper.",
     )
     group_delay_frames: int = Field(
         default=150,
         ge=1,
         le=5000,
-        description="Frames averaged for the group delay, except by `adaptive`.",
+        description="How many frames the group delay is averaged over. `adaptive` ignores it.",
     )
     closure_frames: int = Field(
         default=350,
         ge=1,
         le=5000,
-        description="Frames averaged for the closures, except by `adaptive`.",
+        description="How many frames the closure phases are averaged over. `adaptive` ignores it.",
     )
     white_light: bool = Field(
         default=True,
@@ -62,7 +66,8 @@ class ControlSettings(Section):
         default=None,
         ge=8,
         le=64,
-        description="Of the model of path steps. Unset: 22 for `gravity`, up to 39 for `adaptive`.",
+        description="How many past frames the model of the disturbance uses. Unset: 22 for "
+        "`gravity`, up to 39 for `adaptive`.",
     )
     fit_frames: int = Field(
         default=10_000,
@@ -137,7 +142,8 @@ class ControlSettings(Section):
     modulation_um: tuple[tuple[float, ...], ...] = Field(
         default=(),
         max_length=MAX_WAVEFORM_SAMPLES,
-        description="Setpoints to cycle through, a row of one per telescope each. Off when empty.",
+        description="Setpoints to cycle through. Each row has one value for each telescope. Off "
+        "when empty.",
     )
     modulation_frames: int = Field(
         default=1,

@@ -28,17 +28,17 @@ class VltiHeader:
     """Arrays have a row for each arm. The header covers one exposure, from a start to an end."""
 
     start_path_m: Array
-    """Through air: the fixed path and the delay line's."""
+    """Each arm's path through air at the start: the fixed path plus the delay line's."""
     end_path_m: Array
     stations_m: Array
-    """(arms, 3) west, south and up."""
+    """Each telescope's position: west, south and up."""
     star: Array
-    """(3,) the unit vector to the star at the start, in the same frame."""
+    """The unit vector to the star at the start: west, south and up."""
     temperature_k: float
-    """The mean of the tunnel's sensors."""
+    """The tunnel's temperature, as the mean of its sensors."""
     pressure_pa: float
     water_mol_per_m3: float
-    """Taken to be at the same partial pressure as outside."""
+    """The tunnel's water vapour, taken to be at the same partial pressure as outside."""
 
     @property
     def air_mol_per_m3(self) -> float:
@@ -53,7 +53,7 @@ class VltiHeader:
         return np.asarray(self.stations_m @ star)
 
     def path_m(self, since_end_s: float) -> Array:
-        """Later on the same star. Only the differences between arms are foreseen."""
+        """Predict the paths at a later time on the same star. Only their differences are right."""
         # The header does not say how long the exposure was, but the lines' travel does.
         rate = self.geometric_delay_m(0.5) - self.geometric_delay_m(-0.5)
         rate -= rate.mean()

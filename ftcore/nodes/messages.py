@@ -47,7 +47,7 @@ class Link(Protocol):
         """Join, and return `Feed.description`. Raises `InputError` if the loop refuses."""
 
     async def send(self, request: Request) -> None:
-        """The next is sent only after this one's reply."""
+        """Send a request. The next is sent only after this one's reply."""
 
     async def receive(self) -> Reply | Words:
         """Return a reply, or the next message of a `Feed`. A reply precedes later messages."""

@@ -53,9 +53,9 @@ class SensorSource(ABC):
     """Fast signals that tell of the paths, in any unit. The constructor touches no hardware."""
 
     telescopes: Sequence[int]
-    """Each channel's, counted from 1."""
+    """Each channel's telescope, counted from 1."""
     names: Sequence[str] = ()
-    """Each channel's, for events and reports; or none."""
+    """Each channel's name, for events and reports. It may be left empty."""
     never_waits: bool = False
     """True if `read_sensors` only copies from memory. The loop then calls it just before the
     command. Otherwise it has a thread of its own, and the loop takes the mean over a frame."""
@@ -68,7 +68,7 @@ class SensorSource(ABC):
         """Let go of the hardware, before the backend is closed."""
 
     def describe_error(self, code: int) -> str:
-        """Say what a return value means. None is fatal: the source is asked again."""
+        """Say what an error code means. The source is asked again after any error."""
         return f"error code {code}"
 
 
@@ -79,7 +79,7 @@ class Backend(ABC):
     """Leave it unset on a new bench, and give the two specs. A calibration file replaces it."""
     camera_spec: CameraSpec | None = None
     image_spec: ImageSpec | None = None
-    """In place of `camera_spec`, if `pixels` is filled with whole images."""
+    """Give this in place of `camera_spec`, if the camera gives whole images."""
     image_shape: tuple[int, int] | None = None
     """(rows, columns), if each channel's outputs are an image. The dashboard then draws them so."""
     actuator_spec: ActuatorSpec | None = None
@@ -89,12 +89,12 @@ class Backend(ABC):
     delay_line_range_um: float = 0.0
     """How far the delay lines may be sent either side of zero. Zero if there are none."""
     delay_line_speed_um_per_s: float | None = None
-    """The fastest that they may be sent. If None, `control.offload_speed_um_per_s` is."""
+    """The delay lines' top speed. If None, `control.offload_speed_um_per_s` is used."""
     modes: Mapping[str, CameraMode] = MappingProxyType({})
     """The ways in which `set_mode` can run the camera, by name."""
 
     mode: str | None = None
-    """The one that `open` starts in, and that `calibration` or `camera_spec` describes."""
+    """The mode that `open` starts in, and that `calibration` or `camera_spec` describes."""
 
     lockstep: bool = False
     """True if `read_frame` never waits, because the backend makes each frame on demand."""
@@ -103,13 +103,13 @@ class Backend(ABC):
     plugins: Sequence[object] = ()
     """Plugin objects that a tracker enables along with this backend."""
     sensor_source: SensorSource | None = None
-    """Its own vibration sensors."""
+    """The backend's own vibration sensors, if it has any."""
 
     def take_calibration_file(self, calibration: Calibration) -> None:  # noqa: B027 (optional)
-        """Called before `discover` if the settings name a file, whose figures it may go by."""
+        """Receive the calibration file that the settings name. It is called before `discover`."""
 
     def discover(self) -> bool:
-        """Learn `calibration` from the hardware, moving nothing. It is called until it is True."""
+        """Learn `calibration` from the hardware, moving nothing. Return False to be retried."""
         return True
 
     @abstractmethod

@@ -35,7 +35,7 @@ class Recording(Mapping[str, NDArray[Any]]):
         self.frames = contents.frames
         """How many rows there are."""
         self.settings = contents.stretches[0].settings
-        """As they were at its first row."""
+        """The settings at its first row."""
         self.events = contents.events
         self.exposures = contents.exposures
         self.gaps = contents.gaps
@@ -44,12 +44,12 @@ class Recording(Mapping[str, NDArray[Any]]):
 
     @cached_property
     def targets(self) -> tuple["Recording", ...]:
-        """A recording for each time that a target was named, after one for any rows before."""
+        """Its parts, one for each target. Any rows before the first target make a part too."""
         return tuple(map(Recording, by_target(self._contents)))
 
     @cached_property
     def stretches(self) -> tuple["Recording", ...]:
-        """It, cut at each change of target, mode, settings, telescopes or background."""
+        """Its parts, cut at each change of target, mode, settings, telescopes or background."""
         return tuple(map(Recording, self._contents.split(lambda one: one.number)))
 
     @property
@@ -68,7 +68,7 @@ class Recording(Mapping[str, NDArray[Any]]):
 
     @property
     def calibration(self) -> Calibration | None:
-        """None for an OPDC table."""
+        """The calibration that the rows were measured with, or None for an OPDC table."""
         return only_one(self._contents, "camera modes").calibration
 
     @property

@@ -18,5 +18,8 @@ class RecordSettings(Section):
     )
     pixels: bool = Field(default=False, description="Keep each frame's raw pixels too.")
     file_s: float = Field(
-        default=300.0, ge=1, le=1e5, description="The length of each file, up to 512 MiB."
+        default=300.0,
+        ge=1,
+        le=1e5,
+        description="The time that each file covers. A file also ends at 512 MiB.",
     )

@@ -28,13 +28,13 @@ class Exposure:
         self.end_frame: int | None = None
         """The last frame, once it has closed."""
         self.frames = 0
-        """Missed ones included."""
+        """How many frames it lasted, the missed ones included."""
         self.start_utc: datetime | None = None
         """When its first frame began."""
         self.end_utc: datetime | None = None
         """When its latest frame was ready."""
         self.telescopes = tuple(range(1, calibration.telescopes + 1))
-        """Those that it is judged on."""
+        """The telescopes that its figures are for, counted from 1."""
         self.target: str | None = None
         self.mode: str | None = None
         self.fringe_jumps = 0
@@ -61,7 +61,7 @@ class Exposure:
 
     @property
     def baseline_locked_share(self) -> NDArray[np.float64]:
-        """The same for each baseline."""
+        """The share of its time for which each baseline was locked."""
         return self._locked_ns / self._span_ns
 
     @property

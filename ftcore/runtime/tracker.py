@@ -50,7 +50,7 @@ class Tracker:
 
     @property
     def calibration(self) -> Calibration:
-        """For the camera's present mode."""
+        """The calibration of the camera's present mode."""
         return self._session.calibration
 
     @property
@@ -145,7 +145,7 @@ class Tracker:
         return await self._steer(commands.Search(force=flag("force", force)))
 
     async def set_target(self, name: str, *, force: bool = False) -> int:
-        """Name a new star. What belonged to the last is forgotten, and the lock is found again."""
+        """Name a new star. The loop forgets what it learned of the last, and locks again."""
         return await self._steer(
             commands.SetTarget(name=short_name("a target", name), force=flag("force", force))
         )
@@ -178,7 +178,7 @@ class Tracker:
         )
 
     async def set_setpoint(self, setpoint: ArrayLike | Waveform | None) -> int:
-        """Set this source's µm for each telescope, or a waveform, or withdraw it with None."""
+        """Set this source's setpoint: µm for each telescope, or a waveform. None withdraws it."""
         return await self._change((await self._enter()).arbiter.check_setpoint(setpoint), True)
 
     async def set_dispersion(self, dispersion: Dispersion | None) -> int:

@@ -18,19 +18,27 @@ class ServerSettings(Section):
     )
     port: int = Field(default=8900, ge=0, le=65535, description="The port; 0 for any free one.")
     token: SecretStr | None = Field(
-        default=None, exclude=True, description="What clients must show. It is never printed."
+        default=None,
+        exclude=True,
+        description="The secret that clients must give. It is never printed.",
     )
     allowed_hosts: tuple[str, ...] = Field(
         default=(), description="Further names that this machine is reached by, as behind a proxy."
     )
     lease_s: float = Field(
-        default=3.0, ge=0.2, le=600, description="A silent client's freeze ends after this long."
+        default=3.0,
+        ge=0.2,
+        le=600,
+        description="How long a client may be silent before its exposures, freezes and holds end.",
     )
     max_clients: int = Field(
-        default=32, ge=1, le=1000, description="WebSockets that may be open at once."
+        default=32, ge=1, le=1000, description="How many WebSockets may be open at once."
     )
     requests_per_s: float = Field(
-        default=200.0, ge=1, description="From one address, with bursts of two seconds' worth."
+        default=200.0,
+        ge=1,
+        description="The most requests a second from one address. A burst may have twice that "
+        "many.",
     )
 
     @field_validator("token")

@@ -92,7 +92,7 @@ class Status:
     state: State
     frame: int
     time_s: float
-    """On the tracker's clock, which counts frames and starts at zero."""
+    """The time on the tracker's clock, which counts frames and starts at zero."""
     missed_frames: int
     invalid_frames: int
     fringe_jumps: int
@@ -112,9 +112,9 @@ class Status:
 
     snr: Floats
     residual_nm: Floats
-    """Measured, so it includes the sensor's noise."""
+    """Each baseline's measured rms residual, which includes the noise of the measurement."""
     true_residual_nm: Floats | None
-    """Only a simulator knows it."""
+    """Each baseline's true rms residual. Only a simulator knows it."""
     latency_us: Latency
     scheduling: Scheduling
 
@@ -125,7 +125,7 @@ class Status:
     stale: bool = False
     """The loop has ended or is out of reach, so all this is old."""
     telescopes: tuple[int, ...] = ()
-    """Those that count, from 1."""
+    """The telescopes in use, counted from 1."""
     delay_line_um: Floats = ()
     target: str | None = None
     mode: str | None = None
@@ -133,4 +133,4 @@ class Status:
     """The mode that should leave the least residual on this star. It is only advice."""
     recording: bool = False
     sensors: SensorStatus | None = None
-    """None if the tracker has no vibration sensors."""
+    """What the vibration sensors are gaining, or None if there are none."""

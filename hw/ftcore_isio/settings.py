@@ -64,7 +64,8 @@ class IsioSettings(_Streams):
         default=None,
         ge=1e-5,
         le=0.5,
-        description="Unset: the calibration's, or with no calibration what the streams show.",
+        description="The time between frames. Unset: that of the calibration, or else it is "
+        "measured from the streams.",
     )
     semaphore: int | None = Field(
         default=None,
@@ -81,7 +82,8 @@ class IsioSettings(_Streams):
         default=None,
         ge=2,
         le=16,
-        description="Needed only with neither mirrors nor a calibration.",
+        description="The number of telescopes. It is needed only with neither mirrors nor a "
+        "calibration.",
     )
     max_volts: float | None = Field(
         default=None,
@@ -110,16 +112,19 @@ class IsioSettings(_Streams):
         default=None, description="A stream with each telescope's delay-line command, in µm."
     )
     delay_line_range_um: float = Field(
-        default=0.0, ge=0, le=1e9, description="How far those may be sent either side of zero."
+        default=0.0,
+        ge=0,
+        le=1e9,
+        description="How far the delay lines may be sent either side of zero.",
     )
     delay_line_speed_um_per_s: float | None = Field(
-        default=None, gt=0, le=1e9, description="The fastest that they may be sent."
+        default=None, gt=0, le=1e9, description="The delay lines' top speed."
     )
     wait_s: float = Field(
         default=3600.0, ge=0, description="How long to wait at the start for a missing stream."
     )
     layout: Literal["0.0.01", "1.04", "2.00"] = Field(
-        default="0.0.01", description="Of the streams that `ftcore isio publish` makes."
+        default="0.0.01", description="The layout of the streams that `ftcore isio publish` makes."
     )
 
     @model_validator(mode="after")
@@ -141,7 +146,8 @@ class SensorStreamSettings(_Streams):
         description="Each element's telescope, from 1, row by row. 0 skips an element.",
     )
     names: tuple[str, ...] = Field(
-        default=(), description="Of the elements that are not skipped, for events and reports."
+        default=(),
+        description="A name for each element that is not skipped, for events and reports.",
     )
     average: bool = Field(
         default=True,

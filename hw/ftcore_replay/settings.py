@@ -15,7 +15,9 @@ class ReplaySettings(Section):
     )
     run: str | None = Field(default=None, description="Which run, where a folder holds several.")
     stretch: int | str | None = Field(
-        default=None, description="Which part of the run: a number, a range as 3-5, or a target."
+        default=None,
+        description="Which part of the run to play: a stretch's number, a range such as 3-5, or a "
+        "target.",
     )
     start_s: float = Field(
         default=0.0, ge=0, le=1e9, description="Where to start, on the recording's clock."

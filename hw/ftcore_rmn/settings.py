@@ -15,10 +15,14 @@ class RingSettings(Section):
 
     path: Path | None = Field(
         default=None,
-        description="A file, or a card's device. Unset: a file of this user's in shared memory.",
+        description="The ring's file, or a card's device. Unset: a file of this user's in shared "
+        "memory.",
     )
     offset_bytes: int = Field(
-        default=0, ge=0, multiple_of=mmap.PAGESIZE, description="Where the ring starts in it."
+        default=0,
+        ge=0,
+        multiple_of=mmap.PAGESIZE,
+        description="Where the ring starts in the file or the card.",
     )
     size_mib: int = Field(
         default=24, ge=1, le=2048, description="The size of a new ring. It needs at least 16."
@@ -27,7 +31,7 @@ class RingSettings(Section):
         default=1.0, ge=0.2, le=60, description="A node with no heartbeat for this long is dead."
     )
     wait_s: float = Field(
-        default=3600.0, ge=0, description="How long a node waits for one that it needs."
+        default=3600.0, ge=0, description="How long a node waits for another node that it needs."
     )
 
     @property

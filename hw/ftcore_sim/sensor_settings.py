@@ -24,13 +24,17 @@ class _Readout(Section):
 class Accelerometer(_Readout):
     """A sensor on the vibration lines. Each telescope that has it gives a channel."""
 
-    telescopes: Numbers = Field(default=(), description="Counted from 1. All of them when empty.")
-    gain: float = Field(default=1.0, ge=-1e12, le=1e12, description="Its reading for 1 m/s².")
+    telescopes: Numbers = Field(
+        default=(), description="The telescopes that have it, counted from 1. Empty means all."
+    )
+    gain: float = Field(
+        default=1.0, ge=-1e12, le=1e12, description="The sensor's reading for 1 m/s²."
+    )
     share: float = Field(
-        default=1.0, ge=0, le=1, description="Of the lines' power, the part that it sees."
+        default=1.0, ge=0, le=1, description="The share of the lines' power that the sensor feels."
     )
     band_hz: tuple[float, float] = Field(
-        default=(0.0, 1e4), description="It sits on the lines between these frequencies."
+        default=(0.0, 1e4), description="The sensor feels only the lines between these frequencies."
     )
 
 
@@ -38,7 +42,9 @@ class SensorRecord(_Readout):
     """Measured accelerations, played in a loop along with the path that they imply."""
 
     file: Path = Field(description="A .npy or .npz file of (samples, telescopes, sensors).")
-    array: str | None = Field(default=None, description="Which, in a .npz file of several.")
+    array: str | None = Field(
+        default=None, description="Which array to read, if a .npz file has several."
+    )
     period_s: float = Field(ge=1e-5, le=0.1, description="The time between samples.")
     weights: tuple[Annotated[float, Field(ge=-1e6, le=1e6)], ...] = Field(
         min_length=1,
@@ -46,10 +52,14 @@ class SensorRecord(_Readout):
         description="For each sensor, the path's acceleration in m/s² for a reading of 1.",
     )
     high_pass_hz: float = Field(
-        default=8.0, gt=0, description="The path's amplitude is halved here, and cut below."
+        default=8.0,
+        gt=0,
+        description="The frequency at which a high-pass filter halves the path's amplitude.",
     )
     unsensed: Numbers = Field(
-        default=(), description="Sensors, from 1, that make path but are kept from the tracker."
+        default=(),
+        description="Sensors whose motion is in the path, but whose readings the tracker does not "
+        "get. They are counted from 1.",
     )
     gain_spread: float = Field(
         default=1.0,
@@ -63,10 +73,13 @@ class SensorFault(Section):
     """Something that goes wrong with some channels."""
 
     kind: Literal["dead", "stuck", "lost", "reversed", "noise", "glitch", "stop"] = Field(
-        description="They read zero, their last value, NaN, the other sign, or white noise of the "
-        "same size; they leap by 100,000 times their rms for a frame; or the whole source stops."
+        description="`dead` reads zero, `stuck` the last value, `lost` NaN, `reversed` the "
+        "opposite sign, and `noise` white noise of the same size. `glitch` leaps by 100,000 times "
+        "the rms for a frame. `stop` ends the whole source."
     )
-    channels: Numbers = Field(default=(), description="Counted from 1. All of them when empty.")
+    channels: Numbers = Field(
+        default=(), description="The channels that have the fault, counted from 1. Empty means all."
+    )
     at_s: float = Field(default=0.0, ge=0, le=1e9, description="When it first happens.")
     every_s: float = Field(
         default=0.0, ge=0, le=1e9, description="How often it repeats; 0 for never."

@@ -25,11 +25,11 @@ def is_recording(path: str | Path) -> bool:
 class VibrationLine(Section):
     """A damped resonance, excited independently on each telescope that has it."""
 
-    frequency_hz: float = Field(gt=0, description="Its frequency.")
-    rms_nm: float = Field(ge=0, le=1e5, description="Its size on one telescope.")
-    damping: float = Field(default=0.01, ge=1e-5, lt=1, description="Its damping ratio.")
+    frequency_hz: float = Field(gt=0, description="The line's frequency.")
+    rms_nm: float = Field(ge=0, le=1e5, description="The line's rms path on one telescope.")
+    damping: float = Field(default=0.01, ge=1e-5, lt=1, description="The line's damping ratio.")
     telescopes: Telescopes = Field(
-        default=(), description="Counted from 1. All of them when empty."
+        default=(), description="The telescopes that have it, counted from 1. Empty means all."
     )
 
 
@@ -52,24 +52,28 @@ class ScriptedEvent(Section):
         default=0.0, ge=0, le=1e9, description="How often it repeats; 0 for never."
     )
     telescopes: Telescopes = Field(
-        default=(), description="Counted from 1. All of them when empty."
+        default=(), description="The telescopes that have it, counted from 1. Empty means all."
     )
     fringes: Bounded = Field(default=1.0, description="The size of a jump.")
     electrons: float = Field(default=1000.0, ge=0, le=1e12, description="The size of a cosmic ray.")
     duration_s: float = Field(default=0.1, gt=0, le=1e9, description="How long a flux loss lasts.")
     transmission: float = Field(
-        default=0.0, ge=0, le=1, description="The light that a flux loss leaves."
+        default=0.0,
+        ge=0,
+        le=1,
+        description="The share of the light that is left during a flux loss.",
     )
 
 
 class BadPixel(Section):
     """A pixel that cannot be believed."""
 
-    channel: int = Field(ge=1, description="Counted from 1.")
-    output: int = Field(ge=1, description="Counted from 1.")
+    channel: int = Field(ge=1, description="The pixel's channel, counted from 1.")
+    output: int = Field(ge=1, description="The pixel's output, counted from 1.")
     kind: Literal["hot", "dead", "stuck", "saturated", "nan"] = Field(
         default="hot",
-        description="300 e⁻ of dark current, no response to light, or a fixed reading.",
+        description="A hot pixel has 300 e⁻ of dark current, and a dead one sees no light. The "
+        "others give a fixed reading.",
     )
 
 
@@ -92,30 +96,39 @@ class SimSettings(Section):
     p2vm: Path | None = Field(
         default=None, description="A GRAVITY P2VM file, to take the combiner and the piezos from."
     )
-    telescopes: int = Field(default=4, ge=2, le=16, description="How many, without a P2VM file.")
+    telescopes: int = Field(
+        default=4, ge=2, le=16, description="The number of telescopes, if there is no P2VM file."
+    )
     combiner: Literal["abcd", "all_in_one", "image_plane"] = Field(
         default="abcd",
-        description="Four outputs a pair, one fringe pattern, or a 32 x 32 image; without a P2VM "
-        "file.",
+        description="The combiner, if there is no P2VM file. `abcd` has four outputs for each "
+        "pair, `all_in_one` one fringe pattern, and `image_plane` a 32 x 32 image.",
     )
     pairs: Literal["all", "chain", "ring", "star"] | tuple[tuple[int, int], ...] = Field(
         default="all",
-        description="Those that the `abcd` combiner measures, by name or as [[1, 2], [2, 3]]. A "
-        "star's hub is telescope 1.",
+        description="The pairs that the `abcd` combiner measures, by name or as [[1, 2], [2, 3]]. "
+        "A star's hub is telescope 1.",
     )
     wavelengths_um: tuple[float, ...] = Field(
         default=(2.002, 2.072, 2.166, 2.267, 2.358, 2.391),
-        description="Channels, without a P2VM file.",
+        description="Each channel's wavelength, if there is no P2VM file.",
     )
-    bandwidth_um: float = Field(default=0.085, ge=0, le=10, description="Their width.")
+    bandwidth_um: float = Field(default=0.085, ge=0, le=10, description="The width of a channel.")
     channel_shape: Literal["boxcar", "gaussian"] = Field(
-        default="boxcar", description="Sharp edges, or soft ones with that width at half maximum."
+        default="boxcar",
+        description="Whether a channel has sharp edges or soft ones. A Gaussian's width is at half"
+        " maximum.",
     )
     frame_period_s: float | None = Field(
-        default=None, ge=1e-4, le=0.1, description="By default the P2VM file's, or 1.1 ms."
+        default=None,
+        ge=1e-4,
+        le=0.1,
+        description="The time between frames. Unset: that of the P2VM file, or 1.1 ms.",
     )
     mode: Literal["fast", "normal", "slow", "slowest"] = Field(
-        default="normal", description="The camera's first mode. The other settings are `normal`'s."
+        default="normal",
+        description="The mode that the camera starts in. The other settings describe the mode "
+        "`normal`.",
     )
     actuator_response: Taps | None = Field(
         default=None, description="Piezo taps in µm per volt, a row for each telescope."
@@ -124,7 +137,9 @@ class SimSettings(Section):
         default=None,
         description="The taps that the piezos really have, if not the calibrated ones.",
     )
-    real_actuator_gain: float = Field(default=1.0, ge=-10, le=10, description="A factor on those.")
+    real_actuator_gain: float = Field(
+        default=1.0, ge=-10, le=10, description="A factor on the taps that the piezos really have."
+    )
     stroke_um: float = Field(
         default=30.0, ge=0.1, le=1e6, description="The piezos' reach from zero."
     )
@@ -135,23 +150,32 @@ class SimSettings(Section):
         description="The delay lines' reach from zero; 0 for no delay lines.",
     )
     delay_line_speed_um_per_s: float = Field(
-        default=500.0, gt=0, le=1e6, description="Their top speed."
+        default=500.0, gt=0, le=1e6, description="The delay lines' top speed."
     )
     delay_line_time_s: float = Field(
-        default=0.05, ge=1e-6, le=10, description="The time constant with which they follow."
+        default=0.05,
+        ge=1e-6,
+        le=10,
+        description="The time constant with which the delay lines follow a command.",
     )
     delay_line_latency_s: float = Field(
-        default=0.0, ge=0, le=2, description="How long a command takes to reach them."
+        default=0.0, ge=0, le=2, description="How long a command takes to reach the delay lines."
     )
     delay_line_period_s: float = Field(
-        default=0.0, ge=0, le=2, description="How often they take a command; 0 for every frame."
+        default=0.0,
+        ge=0,
+        le=2,
+        description="The time between the commands that the delay lines take; 0 for every frame.",
     )
     delay_lines_report: bool = Field(
-        default=True, description="Whether they tell the tracker where they are."
+        default=True, description="Whether the delay lines tell the tracker where they are."
     )
 
     flux_e_per_s: float = Field(
-        default=1e7, ge=0, le=1e14, description="Detected from each telescope. Give this or `snr`."
+        default=1e7,
+        ge=0,
+        le=1e14,
+        description="The flux that is detected from each telescope. Give this or `snr`.",
     )
     snr: float | None = Field(
         default=None, gt=0, le=1e4, description="Choose the flux for this mean S/N in one frame."
@@ -165,34 +189,48 @@ class SimSettings(Section):
     spectrum: tuple[Annotated[float, Field(gt=0)], ...] = Field(
         default=(), description="The relative flux in each channel. Flat when empty."
     )
-    star_diameter_mas: float = Field(default=0.0, ge=0, le=1e3, description="Of a uniform disc.")
+    star_diameter_mas: float = Field(
+        default=0.0, ge=0, le=1e3, description="The star's diameter, as a uniform disc."
+    )
     compact_share: float = Field(
-        default=1.0, gt=0, le=1, description="Of the light. The rest is a halo with no fringes."
+        default=1.0,
+        gt=0,
+        le=1,
+        description="The share of the light that makes fringes. The rest is a halo.",
     )
     companion_ratio: float = Field(
-        default=0.0, ge=0, le=1, description="A companion's flux, to the star's."
+        default=0.0, ge=0, le=1, description="A companion's flux, divided by the star's."
     )
     companion_mas: tuple[Bounded, Bounded] = Field(
-        default=(0.0, 0.0), description="Its offset, east, north."
+        default=(0.0, 0.0), description="The companion's offset from the star, east and north."
     )
     stations_m: tuple[tuple[Bounded, Bounded], ...] | None = Field(
         default=None, description="Telescope positions as the star sees them, east and north."
     )
     injection_rms: float = Field(
-        default=0.0, ge=0, le=2, description="Of the logarithm of each flux."
+        default=0.0,
+        ge=0,
+        le=2,
+        description="How much each beam's flux varies, as the rms of its logarithm.",
     )
-    injection_time_s: float = Field(default=0.02, gt=0, le=10, description="Its correlation time.")
+    injection_time_s: float = Field(
+        default=0.02, gt=0, le=10, description="The correlation time of the changes of flux."
+    )
     tip_tilt_rms: float = Field(
         default=0.0,
         ge=0,
         le=10,
         description="How far each beam's image wanders on each axis, in λ/D. For `image_plane`.",
     )
-    tip_tilt_time_s: float = Field(default=0.02, gt=0, le=10, description="Its correlation time.")
-    dropouts_per_s: float = Field(
-        default=0.0, ge=0, le=100, description="Random losses of one beam."
+    tip_tilt_time_s: float = Field(
+        default=0.02, gt=0, le=10, description="The correlation time of the tip-tilt."
     )
-    dropout_s: float = Field(default=0.01, gt=0, le=1e3, description="Their mean length.")
+    dropouts_per_s: float = Field(
+        default=0.0, ge=0, le=100, description="How often a beam loses its light, at random."
+    )
+    dropout_s: float = Field(
+        default=0.01, gt=0, le=1e3, description="The mean length of a drop-out."
+    )
 
     tau0_ms: float = Field(default=4.0, ge=0.1, description="Coherence time at 500 nm.")
     atmosphere: bool = Field(default=True, description="Whether there is atmospheric piston.")
@@ -210,19 +248,24 @@ class SimSettings(Section):
         "recording, in place of its atmosphere too.",
     )
     disturbance_run: str | None = Field(
-        default=None, description="Which run, where it is a folder that holds several."
+        default=None,
+        description="Which run to play, if `disturbance` is a folder that holds several.",
     )
     disturbance_stretch: int | str | None = Field(
-        default=None, description="Which part of that run: a number, a range as 3-5, or a target."
+        default=None,
+        description="Which part of the run to play: a stretch's number, a range such as 3-5, or a "
+        "target.",
     )
     disturbance_unit: Literal["m", "mm", "um", "nm"] | None = Field(
-        default=None, description="The unit of its paths, where its header gives none."
+        default=None, description="The unit of the disturbance's paths, if its header gives none."
     )
     disturbance_period_s: float | None = Field(
-        default=None, gt=0, description="The time between its rows, where it has no time column."
+        default=None,
+        gt=0,
+        description="The time between the disturbance's rows, if it has no time column.",
     )
     accelerometers: tuple[Accelerometer, ...] = Field(
-        default=(), max_length=MAX_CHANNELS, description="Vibration sensors on the lines."
+        default=(), max_length=MAX_CHANNELS, description="Sensors that feel the vibration lines."
     )
     sensor_record: SensorRecord | None = Field(
         default=None,
@@ -235,34 +278,43 @@ class SimSettings(Section):
         default=(), description="A fixed path on each telescope."
     )
     water_mol_per_m2: float = Field(
-        default=0.0, ge=0, le=100, description="Water vapour, rms a baseline."
+        default=0.0,
+        ge=0,
+        le=100,
+        description="The rms difference in water vapour across a baseline.",
     )
-    water_time_s: float = Field(default=10.0, ge=0.1, le=100, description="Its correlation time.")
+    water_time_s: float = Field(
+        default=10.0, ge=0.1, le=100, description="The correlation time of the water vapour."
+    )
     water_ratio_scale: float = Field(
         default=1.0,
         ge=0,
         le=10,
-        description="Scales water's effect on science bands from the model's.",
+        description="A factor on water's effect in the science bands. At 1 it follows the model.",
     )
     air_path_m: tuple[Bounded, ...] = Field(
-        default=(), description="Dry air in each delay line, at first."
+        default=(), description="The path through dry air in each delay line, at the start."
     )
-    air_path_m_per_s: tuple[Bounded, ...] = Field(default=(), description="How fast that changes.")
+    air_path_m_per_s: tuple[Bounded, ...] = Field(
+        default=(), description="How fast each path through air changes."
+    )
 
     read_noise_e: float = Field(
         default=0.57, ge=0, le=1e4, description="The detector's read noise."
     )
-    excess_noise: float = Field(default=1.47, ge=1, le=100, description="Its excess noise factor.")
-    adu_per_electron: float = Field(default=26.4, gt=0, le=1e4, description="Its gain.")
-    dark_adu: float = Field(default=1000.0, ge=0, description="Its dark level.")
+    excess_noise: float = Field(
+        default=1.47, ge=1, le=100, description="The detector's excess noise factor."
+    )
+    adu_per_electron: float = Field(default=26.4, gt=0, le=1e4, description="The detector's gain.")
+    dark_adu: float = Field(default=1000.0, ge=0, description="The detector's dark level.")
     saturation_adu: float = Field(
-        default=65_535.0, ge=1, le=1e15, description="Its highest reading."
+        default=65_535.0, ge=1, le=1e15, description="The detector's highest reading."
     )
     dark_spread_adu: float = Field(
-        default=0.0, ge=0, le=1e6, description="The rms of its dark level from pixel to pixel."
+        default=0.0, ge=0, le=1e6, description="The rms of the dark level from pixel to pixel."
     )
     bad_pixels: tuple[BadPixel, ...] = Field(
-        default=(), max_length=256, description="Its bad pixels."
+        default=(), max_length=256, description="The detector's bad pixels."
     )
 
     lamp_level: float = Field(

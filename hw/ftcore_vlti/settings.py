@@ -11,7 +11,7 @@ class VltiSettings(Section):
     address: str | None = Field(
         default=None,
         pattern=r"^(tcp://[^\s*]+:\d{1,5}|ipc://\S+)$",
-        description="Of the delay lines' server, as tcp://HOST:PORT. It must be given.",
+        description="The address of the delay lines' server, as tcp://HOST:PORT. It must be given.",
     )
     start_um: tuple[float, ...] | None = Field(
         default=None, description="The four offsets that are in force at the start. Unset, zero."

@@ -16,36 +16,48 @@ class Gra4matSettings(Section):
     exposure_s: float = Field(
         default=1.0, ge=0.01, le=3600, description="The length of an exposure."
     )
-    readout_s: float = Field(default=0.1, ge=0, le=3600, description="The pause after each.")
+    readout_s: float = Field(
+        default=0.1, ge=0, le=3600, description="The pause after each exposure."
+    )
     exposures: int | None = Field(
-        default=None, ge=0, description="How many to take. Unset, no end."
+        default=None, ge=0, description="How many exposures to take. Unset: no end."
     )
 
     chop_hz: float = Field(
         default=0.0,
         ge=0,
         le=5,
-        description="The star is away in the second half of each cycle. 0 is off.",
+        description="The chopping frequency; 0 for none. The star is away in the second half of "
+        "each cycle.",
     )
     chop_guard_s: float = Field(
         default=0.01,
         ge=0,
         le=0.04,
-        description="Hold this long before it leaves and after it returns.",
+        description="How long the loop holds before the star leaves, and after it returns.",
     )
 
-    offsets_um: tuple[float, ...] = Field(default=(), description="Non-common-path offsets.")
+    offsets_um: tuple[float, ...] = Field(
+        default=(),
+        description="Each telescope's setpoint, to cancel the path that the tracker does not see.",
+    )
     modulation_um: tuple[tuple[float, ...], ...] = Field(
         default=(), description="Setpoints to cycle through, on top of the offsets."
     )
-    modulation_frames: int = Field(default=10, ge=1, description="Frames spent on each of those.")
+    modulation_frames: int = Field(
+        default=10, ge=1, description="Frames spent on each row of the modulation."
+    )
 
     air_path_m: tuple[float, ...] = Field(
         default=(), description="Air in each arm at time zero, the fixed path included."
     )
-    air_path_m_per_s: tuple[float, ...] = Field(default=(), description="How fast that changes.")
+    air_path_m_per_s: tuple[float, ...] = Field(
+        default=(), description="How fast each path through air changes."
+    )
     air_header: Path | None = Field(
-        default=None, description="A VLTI visitor header to take the air from, in place of those."
+        default=None,
+        description="A VLTI visitor header to take the paths through air from, in place of "
+        "`air_path_m` and its rate.",
     )
     air_header_arms: tuple[PositiveInt, ...] = Field(
         default=(), description="Each telescope's arm in that header, if they are not in order."
@@ -55,13 +67,14 @@ class Gra4matSettings(Section):
         default=None,
         ge=-20,
         le=20,
-        description="Science path per unit of group less phase delay. Unset, it is computed.",
+        description="R: the science band's path for each µm of group delay less phase delay. "
+        "Unset: it is computed.",
     )
     water_smoothing_s: float | None = Field(
         default=None,
         ge=0.01,
         le=100,
-        description="A fixed time to average that difference over. Unset, its noise decides.",
+        description="How long the water's measurement is averaged over. Unset: its noise decides.",
     )
     max_correction_um: float = Field(
         default=6.0, gt=0, description="The dispersion offset of a telescope is clipped to this."

@@ -16,7 +16,7 @@ class DelayLineDriver(ABC):
     range_um: float
     """How far the lines may be sent either side of zero."""
     speed_um_per_s: float
-    """The fastest that they may be sent."""
+    """The lines' top speed."""
     telescopes: int | None = None
     """How many lines there are, if that is fixed."""
     start_um: ArrayLike | None = None

@@ -52,7 +52,7 @@ class PythonBackend(Backend):
         raise BackendError("this backend has no camera")
 
     def write(self, volts: NDArray[np.float64], delay_line_um: NDArray[np.float64]) -> None:
-        """Send a command. Both are (telescopes,), and are yours to keep."""
+        """Send a command. Each array has a value for each telescope, and is yours to keep."""
         raise BackendError("this backend has no actuators")
 
     def open(self) -> tuple[Port, Port]:

@@ -71,7 +71,7 @@ class Rig(Struct):
         _park(self)
 
     def resume(self, commands: Floats1) -> None:
-        """Start from an earlier node's, in case the hardware has no readback."""
+        """Start from an earlier node's commands, in case the hardware reports no positions."""
         if (np.abs(commands) <= self.limit * _ROUNDING).all():
             self.wanted = self.written = commands.clip(-self.limit, self.limit)
 

@@ -28,7 +28,7 @@ from ftcore_vlti import VltiSettings
 
 INTRODUCTION = """# Settings
 
-Made from the settings models. [Running the tracker](first-run.md#settings) says how to give them.
+This page lists every setting. [Your first run](first-run.md#settings) says how to give them.
 In `sim`, a [scenario](simulator.md#scenarios) replaces some of these defaults.
 """
 SECTIONS = {
@@ -57,10 +57,15 @@ SECTIONS = {
 SIGNS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤", "max_length": "length ≤"}
 
 
+def number(limit):
+    short = f"{limit:g}"
+    return short if float(short) == limit else str(limit)
+
+
 def row(name, field):
     default = "required" if field.is_required() else f"`{json.dumps(field.default)}`"
     allowed = [
-        f"{sign} {getattr(limit, key):g}"
+        f"{sign}\N{NO-BREAK SPACE}{number(getattr(limit, key))}"
         for limit in field.metadata
         for key, sign in SIGNS.items()
         if getattr(limit, key, None) is not None
