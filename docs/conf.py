@@ -1,9 +1,13 @@
 """Sphinx's settings. The pages stay plain Markdown, so what only a site needs is added here."""
 
 import importlib
+import inspect
+import itertools
+import pkgutil
 import re
 from pathlib import Path
 
+from docutils import nodes
 from sphinx.ext.napoleon import GoogleDocstring
 
 project = "ftcore"
@@ -12,6 +16,7 @@ myst_heading_anchors = 4
 default_role = "code"
 html_theme = "furo"
 html_title = "ftcore"
+html_static_path = html_css_files = ["site.css"]
 html_show_copyright = html_copy_source = False
 autodoc_typehints = "none"  # NumPy's take three lines each, and the docstrings give the shapes.
 autodoc_member_order = "bysource"
@@ -21,6 +26,7 @@ python_maximum_signature_line_length = 90
 toc_object_entries_show_parents = "hide"
 
 _DOCS = Path(__file__).parent
+_OURS = ("model_fits", "model_order")  # These only look like pydantic's names.
 
 # autodoc rewrites pydantic's annotations as it goes, and no model can be defined after that.
 for _package in re.findall(r"^## (ftcore\S*)", (_DOCS / "python-api.md").read_text("utf-8"), re.M):
@@ -50,7 +56,7 @@ def _with_docstrings(page: str) -> str:
 
 def _without_link_to_folder(link: re.Match[str]) -> str:
     """A file of the checkout becomes a download, but a folder cannot."""
-    return link[1] if (_DOCS / link[2]).is_dir() else link[0]
+    return f"`{link[1].strip('`')}`" if (_DOCS / link[2]).is_dir() else link[0]
 
 
 def _adapt(app: object, name: str, source: list[str]) -> None:
@@ -61,18 +67,39 @@ def _adapt(app: object, name: str, source: list[str]) -> None:
 def _is_pydantics(
     app: object, kind: str, name: str, member: object, skip: bool, options: object
 ) -> bool:
-    return skip or (name.startswith("model_") and name != "model_fits")
+    return skip or (name.startswith(("model_", "settings_")) and name not in _OURS)
 
 
-def _with_arguments(
+def _reword(
     app: object, kind: str, name: str, member: object, options: object, lines: list[str]
 ) -> None:
-    """As the extension napoleon does, but that takes the words before a colon for a type."""
-    if kind in ("class", "function", "method"):
+    if kind == "module":
+        del lines[:2]  # The page has introduced it.
+    elif lines and lines[0].startswith("Alias for field"):
+        lines.clear()
+    elif kind in ("class", "function", "method"):
+        # As the extension napoleon does, but that takes the words before a colon for a type.
         lines[:] = GoogleDocstring(lines, what=kind).lines()
+        if ".blocking." not in name and inspect.isasyncgenfunction(inspect.unwrap(member)):
+            lines += ["", "Use it in an `async with`.", ""]
+
+
+def _describe_setting(app: object, domain: str, kind: str, content: nodes.Element) -> None:
+    """A setting has no docstring, since its words are in its pydantic field."""
+    signature = content.parent[0]
+    if kind == "attribute":
+        owner, _, name = signature["fullname"].rpartition(".")
+        model = pkgutil.resolve_name(f"{signature['module']}:{owner}")
+        field = getattr(model, "model_fields", {}).get(name)
+        if field and field.description:
+            parts = zip(
+                itertools.cycle([nodes.inline, nodes.literal]), field.description.split("`")
+            )
+            content += nodes.paragraph("", "", *(node(text=text) for node, text in parts))
 
 
 def setup(app):
-    app.connect("autodoc-process-docstring", _with_arguments)
+    app.connect("object-description-transform", _describe_setting)
+    app.connect("autodoc-process-docstring", _reword)
     app.connect("source-read", _adapt)
     app.connect("autodoc-skip-member", _is_pydantics)
